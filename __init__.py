@@ -1,0 +1,48 @@
+"""Asynchronous decentralized optimization on real sockets."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lossnet.coordinator.api import plan, run, simulate
+    from lossnet.coordinator.comparison import compare
+    from lossnet.coordinator.reporting import report
+    from lossnet.experiment.errors import InputError
+    from lossnet.optim.rules import UpdateRule
+    from lossnet.results.reading import load
+    from lossnet.results.result import Result
+
+__all__ = [
+    "InputError",
+    "Result",
+    "UpdateRule",
+    "compare",
+    "load",
+    "plan",
+    "report",
+    "run",
+    "simulate",
+]
+
+# Names load on first use, because workers import this package and must stay small.
+_HOMES = {
+    "InputError": "experiment.errors",
+    "Result": "results.result",
+    "UpdateRule": "optim.rules",
+    "compare": "coordinator.comparison",
+    "load": "results.reading",
+    "plan": "coordinator.api",
+    "report": "coordinator.reporting",
+    "run": "coordinator.api",
+    "simulate": "coordinator.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lossnet' has no attribute {name!r}")
+    return getattr(import_module(f"lossnet.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

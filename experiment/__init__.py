@@ -1,0 +1,1 @@
+"""What the user describes, checked and made into a plan."""

@@ -1,0 +1,69 @@
+"""Parse `--fault`."""
+
+import math
+import re
+
+from ..protocol.faults import Fault
+from . import values
+from .errors import InputError, suggest
+from .graphs import Network
+
+_KEYS = {
+    "crash": ("node",),
+    "freeze": ("node",),
+    "slow": ("node", "by"),
+    "cut": ("edge",),
+    "drop": ("p",),
+}
+_NUMBERS = {
+    "at": values.number(0),
+    "back": values.number(0),
+    "by": values.number(1, 1e9),
+    "p": values.number(0, 0.9),
+}
+
+
+def parse_fault(spec: str, network: Network) -> Fault:
+    where = f"--fault {spec!r}"
+    kind, _, rest = spec.strip().partition(":")
+    if kind not in _KEYS:
+        raise InputError(f"{where}: unknown kind; {suggest(kind, _KEYS)}")
+    given: dict[str, str] = {}
+    numbers = {"at": 0.0, "back": math.inf}
+    # Names may hold commas, so only a comma before `key=` separates.
+    for item in re.split(r",\s*(?=\w+\s*=)", rest) if rest else []:
+        key, _, value = (part.strip() for part in item.partition("="))
+        if key not in (allowed := (*_KEYS[kind], "at", "back")) or key in given:
+            raise InputError(f"{where}: {kind} takes {', '.join(allowed)}, once each; not {key!r}")
+        given[key] = value
+        if key in _NUMBERS:
+            try:
+                numbers[key] = _NUMBERS[key](value)
+            except ValueError as error:
+                raise InputError(f"{where}: {key} {error}") from None
+    for key in _KEYS[kind]:
+        if key not in given:
+            raise InputError(f"{where} needs {key}=")
+    if numbers["back"] <= numbers["at"]:
+        raise InputError(f"{where}: back must come after at")
+    nodes: tuple[int, ...] = ()
+    if "node" in given:
+        nodes = (network.find(given["node"], where),)
+    elif "edge" in given:
+        nodes = _edge(given["edge"], network, where)
+    return Fault(kind, nodes, numbers["at"], numbers["back"], numbers.get("by", numbers.get("p", 0.0)))
+
+
+def _edge(text: str, network: Network, where: str) -> tuple[int, ...]:
+    for dash in re.finditer("-", text):
+        ends = text[: dash.start()], text[dash.end() :]
+        if all(end in network.index for end in ends):
+            pair = sorted(network.index[end] for end in ends)
+            if (network.edges == pair).all(axis=1).any():
+                return tuple(pair)
+    raise InputError(f"{where}: the graph has no edge {text!r}; write two neighbours as A-B")
+
+
+def describe(fault: Fault, names: list[str]) -> str:
+    subject = "-".join(names[node] for node in fault.nodes)
+    return f"{fault.kind} {subject}" if subject else f"drop p={fault.amount:g}"

@@ -1,0 +1,189 @@
+"""Every option, once: it is a flag, a Python keyword and a key of an experiment file."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+from . import values as v
+from .errors import InputError, suggest
+from .generators import is_generated
+from .text import read_text
+
+PROBLEMS = ("average", "ridge", "logistic", "multinomial")
+METHODS = ("cdm", "cacdm", "sync", "sync-accelerated", "overlap")
+MAX_DIM = 10_000_000
+
+
+def _option(group: str, default: Any, parse: v.Parser, hint: str, text: str) -> Any:
+    return field(default=default, metadata={"group": group, "parse": parse, "hint": hint, "help": text})
+
+
+@dataclass(frozen=True)
+class Options:
+    # fmt: off
+    graph: Any = _option("graph", "grid:4x5", v.anything, "SPEC|FILE",
+        "cycle:N, path:N, grid:RxC, torus:RxC, star:N, complete:N, regular:N,D, geometric:N[,R], "
+        "erdos-renyi:N[,P], small-world:N[,K,P], barbell:M[,PATH], hypercube:D, exponential:N, "
+        "or a file")
+    graph_format: str = _option("graph", "auto", v.choice("auto", "edges", "matrix"),
+        "auto|edges|matrix", "how to read a graph file that is a table")
+    undirected: bool = _option("graph", False, v.flag, "", "use one-way edges in both directions")
+
+    problem: Any = _option("problem", "average", v.anything, "NAME",
+        "average, ridge, logistic, multinomial, or file.py:name")
+    data: Any = _option("problem", None, v.anything, "FILE",
+        "CSV, TSV, LIBSVM, .npy or .npz; a folder, or a path with {node}, for one file per node")
+    target: Any = _option("problem", None, v.anything, "COLUMN",
+        "the label column: its name, its number from 1, or last")
+    l2: float = _option("problem", 0.1, v.positive, "X", "the penalty")
+    dim: int | None = _option("problem", None, v.whole(1, MAX_DIM), "N",
+        "the vector length when there is no table (default 1)")
+    split: str = _option("problem", "even", v.text, "HOW",
+        "deal the rows: even, sorted (by label), dirichlet:ALPHA, or column:NAME")
+    standardize: bool = _option("problem", True, v.flag, "", "z-score the features")
+    intercept: bool = _option("problem", True, v.flag, "", "append a column of ones")
+    ignore: tuple[str, ...] = _option("problem", (), v.names, "A,B", "columns to leave out")
+    missing: str = _option("problem", "refuse", v.choice("refuse", "drop"), "refuse|drop",
+        "what to do about rows with a missing value")
+    header: str = _option("problem", "auto", v.choice("auto", "yes", "no"), "auto|yes|no",
+        "whether the table's first row names the columns")
+    decimal: str = _option("problem", "auto", v.choice("auto", "point", "comma"),
+        "auto|point|comma", "the decimal mark in tables")
+    encoding: str | None = _option("problem", None, v.text, "NAME",
+        "the code page of text files that are not Unicode")
+
+    method: Any = _option("method", "cacdm", v.anything, "NAME",
+        "cdm, cacdm, sync, sync-accelerated, overlap, or file.py:name")
+    rates: str = _option("method", "tuned", v.choice("paper", "tuned"), "paper|tuned",
+        "the RLNM clocks' rates")
+    step: str = _option("method", "auto", v.choice("auto", "scalar", "curvature"),
+        "auto|scalar|curvature", "auto is curvature for ridge, and scalar with --rates paper")
+    epsilon: float = _option("method", 0.01, v.number(0, 1), "X",
+        "the busy-check's share of an edge's delay")
+    momentum: float = _option("method", 1.0, v.number(0, 1000), "X",
+        "scales an accelerated method's momentum")
+
+    stragglers: float = _option("delays", 0.0, v.share, "SHARE",
+        "the share of nodes that are slow: 0.1 or 10%")
+    straggler_nodes: tuple[str, ...] = _option("delays", (), v.names, "A,B", "slow nodes by name")
+    slowdown: float = _option("delays", 100.0, v.number(1, 1e9), "X",
+        "a straggler's delay in units; other nodes have 1")
+    delays: Any = _option("delays", None, v.anything, "FILE", "a table of node, delay")
+    node_delay: str | None = _option("delays", None, v.text, "ATTRIBUTE",
+        "the node attribute of the graph that gives delays")
+    edge_delay: str | None = _option("delays", None, v.text, "ATTRIBUTE",
+        "the edge attribute of the graph that gives delays")
+    delay_scale: float = _option("delays", 1.0, v.positive, "X",
+        "units of delay for each 1 of those attributes")
+    jitter: str | None = _option("delays", None, v.jitter, "KIND",
+        "uniform[:WIDTH], exponential[:SHARE] or pareto[:SHAPE]")
+    fault: tuple[str, ...] = _option("delays", (), v.repeated, "SPEC",
+        "repeatable: crash:node=3,at=500[,back=900], freeze:node=…, slow:node=…,by=100, "
+        "cut:edge=3-4,…, drop:p=0.01")
+
+    tol: float = _option("run", 1e-6, v.number(0), "X", "stop at this error; 0 runs to the timeout")
+    timeout: float = _option("run", 60.0, v.limit, "TIME", "stop after this much wall-clock time")
+    max_units: float | None = _option("run", None, v.positive, "X", "stop after this many units")
+    time_unit: float | str = _option("run", "auto", v.time_unit, "TIME",
+        "auto, a duration such as 2ms, or 0 to inject nothing")
+    seed: int = _option("run", 0, v.whole(0), "N", "seeds the graph, stragglers, split and clocks")
+    model: str = _option("run", "rlnm", v.choice("rlnm", "ppp"), "rlnm|ppp",
+        "ppp, in simulation only, has no locks and instant exchanges")
+    trace: float | None = _option("run", None, v.number(0), "UNITS",
+        "record who is busy for this long (default: up to 300 units)")
+    out: str | None = _option("run", None, v.text, "DIR",
+        "the run folder (default: a new one under runs/)")
+    json: bool = _option("run", False, v.flag, "", "print the result alone on stdout")
+
+    workers: int | None = _option("cluster", None, v.whole(1), "N",
+        "worker processes (default: the cores; at most one per node)")
+    restarts: int = _option("cluster", 3, v.whole(0), "N", "how often each worker may be replaced")
+    startup_timeout: float = _option("cluster", 60.0, v.limit, "TIME",
+        "how long the workers have to get ready")
+    dask: Any = _option("cluster", None, v.anything, "ADDRESS",
+        "place the workers on this Dask cluster")
+    listen: str | None = _option("cluster", None, v.address_text, "HOST[:PORT]",
+        "bind here; without --dask, wait for `lossnet worker --join`")
+    advertise: str | None = _option("cluster", None, v.address_text, "HOST[:PORT]",
+        "the address that workers should call, if not the bound one")
+    secret_file: str | None = _option("cluster", None, v.text, "FILE",
+        "the secret for --listen, made if absent (or set LOSSNET_SECRET)")
+    tls: str = _option("cluster", "auto", v.choice("auto", "on", "off"), "auto|on|off",
+        "auto encrypts every link that may leave loopback")
+    local_data: bool = _option("cluster", False, v.flag, "",
+        "each node's file is read on its own host and stays there")
+    # fmt: on
+
+    def changed(self, changes: Mapping[str, Any], source: Path | None = None) -> "Options":
+        """With the given values parsed and set. None stands for the default."""
+        known = {option.name: option for option in fields(self)}
+        parsed = {}
+        for key, value in changes.items():
+            name = key.strip().lower().replace("-", "_")
+            where = f"{source}: {key}" if source else f"--{name.replace('_', '-')}"
+            if name not in known:
+                place = f"{source}: " if source else ""
+                raise InputError(f"{place}unknown option {key!r}; {suggest(name, known)}")
+            if name in parsed:
+                raise InputError(f"{where} is given twice")
+            try:
+                option = known[name]
+                parsed[name] = option.default if value is None else option.metadata["parse"](value)
+            except ValueError as error:
+                raise InputError(f"{where} {value!r} {error}") from None
+        for name, builtin in (("problem", PROBLEMS), ("method", METHODS)):
+            if isinstance(word := parsed.get(name), str) and word.lower() in builtin:
+                parsed[name] = word.lower()
+        return replace(self, **parsed)
+
+    def files(self) -> dict[str, tuple[str, str]]:
+        """The options that name input files: the path, and any :name after it."""
+        found = {}
+        for name in ("graph", "data", "delays", "problem", "method"):
+            value = getattr(self, name)
+            if not isinstance(value, str) or (name == "graph" and is_generated(value)):
+                continue
+            if name not in ("problem", "method") or value.endswith(".pkl"):
+                found[name] = value, ""
+            elif match := re.fullmatch(r"(.+\.py)(:\w+)", value):
+                found[name] = match[1], match[2]
+        return found
+
+    def anchored(self, folder: Path) -> "Options":
+        """With relative paths taken from `folder`."""
+        paths = self.files()
+        paths.update({name: (p, "") for name in ("out", "secret_file") if (p := getattr(self, name))})
+        moved: dict[str, Any] = {
+            name: os.path.abspath(folder / os.path.expanduser(path)) + suffix
+            for name, (path, suffix) in paths.items()
+        }
+        return replace(self, **moved)
+
+
+def read_experiment(path: Path) -> tuple[Options, dict[str, Any]]:
+    """The options in a TOML file, and the [provenance] table that a run folder's has."""
+    try:
+        table = tomllib.loads(read_text(path, None, []))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    provenance = table.pop("provenance", {})
+    for key, value in table.items():
+        if isinstance(value, dict) and key != "delays":
+            raise InputError(f"{path}: [{key}] is a section, but options go at the top level")
+    return Options().changed(table, path).anchored(path.parent), provenance
+
+
+def gather(file: str | os.PathLike[str] | None, changes: Mapping[str, Any]) -> Options:
+    """The options of an experiment file, if any, overridden by flags or keywords."""
+    if file is None:
+        return Options().changed(changes)
+    path = Path(file)
+    options = read_experiment(path / "experiment.toml" if path.is_dir() else path)[0]
+    # Either way of choosing stragglers replaces the file's, whichever that used.
+    if {"stragglers", "straggler_nodes"} & set(changes):
+        options = replace(options, stragglers=0.0, straggler_nodes=())
+    return options.changed(changes)

@@ -1,0 +1,100 @@
+"""Open users' text files: compressed or not, in whatever encoding they were saved."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from .errors import InputError
+
+MAX_BYTES = 4 << 30
+_OPENERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def suffix(path: Path) -> str:
+    """The file's type, looking past .gz, .bz2 and .xz."""
+    inner = path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
+    return inner.suffix.lower()
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not a regular file")
+        if (size := path.stat().st_size) > MAX_BYTES:
+            raise InputError(f"{path} has {size / 2**30:.1f} GiB; the limit is 4 GiB a file")
+        with path.open("rb") as file:
+            start = file.read(6)
+        if start.startswith(b"BZh") and start[4:] == b"1A":
+            start = b"BZh9"  # the digit is the block size
+        opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), open)
+        with opener(path, "rb") as file:
+            yield file
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _encoding(path: Path, file: IO[bytes], given: str | None, notes: list[str]) -> str:
+    start = file.read(4096)
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return name
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
+        raise InputError(f"{path} is a workbook or an archive, not text; save it as CSV")
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if b"\0" in start:
+        raise InputError(f"{path} is a binary file, not text")
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        while start:
+            decoder.decode(start)
+            start = file.read(1 << 20)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        if given is None:
+            notes.append(
+                f"{path.name} is not UTF-8 and was read as Windows-1252; "
+                "if names look wrong, give --encoding"
+            )
+        return given or "cp1252"
+    return "utf-8"
+
+
+@contextmanager
+def open_text(path: Path, encoding: str | None, notes: list[str]) -> Iterator[IO[str]]:
+    with open_bytes(path) as file:
+        name = _encoding(path, file, encoding, notes)
+        file.seek(0)
+        try:
+            text = io.TextIOWrapper(file, name)
+        except LookupError:
+            raise InputError(f"--encoding {name!r} is not known") from None
+        try:
+            yield text
+        except UnicodeError as error:
+            raise InputError(f"{path} is not {name} text ({error}); give --encoding") from None
+
+
+def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
+    with open_text(path, encoding, notes) as file:
+        return file.read()

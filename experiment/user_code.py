@@ -1,0 +1,54 @@
+"""Describe a user's objective or rule so that workers can load it."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from ..protocol.control import Note
+from .errors import InputError, suggest
+from .options import METHODS, PROBLEMS, Options
+from .text import open_bytes
+
+
+def describe_code(options: Options, option: str, nodes: int) -> Note | None:
+    """None for a built-in. `option` is problem or method."""
+    value = getattr(options, option)
+    builtin = PROBLEMS if option == "problem" else METHODS
+    if isinstance(value, str):
+        if value in builtin:
+            return None
+        if option not in options.files():
+            raise InputError(
+                f"--{option} {value!r} is not known; {suggest(value, builtin)} "
+                "(your own is written file.py:name)"
+            )
+        path, name = options.files()[option]
+        with open_bytes(Path(path)) as file:
+            content = file.read()
+        if name:
+            return {"path": str(Path(path).resolve()), "name": name[1:], "source": content}
+        value = cloudpickle.loads(content)
+    if option == "problem" and isinstance(value, list | tuple):
+        if len(value) != nodes:
+            raise InputError(f"problem has {len(value)} objectives for {nodes} nodes")
+        return {"each": {str(k): pickled(objective) for k, objective in enumerate(value)}}
+    if not callable(value):
+        wanted = "a subclass of lossnet.UpdateRule, not an instance"
+        if option == "problem":
+            wanted = "a function or class that makes a node's objective, or a list of objectives"
+        raise InputError(f"{option} must be a name, or {wanted}")
+    return {"pickle": pickled(value)}
+
+
+def pickled(value: Any) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except Exception as error:
+        raise InputError(f"{value!r:.80} cannot be sent to a worker: {error}") from None
+
+
+def search_path() -> list[str]:
+    """Where this process finds modules, which pickled objects may name."""
+    return [str(Path(entry).resolve()) for entry in sys.path]

@@ -1,0 +1,135 @@
+"""Parsers for single option values. Each takes text or a Python value, or raises ValueError."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from .errors import suggest
+
+Parser = Callable[[Any], Any]
+_SECONDS = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "": 1, "m": 60, "min": 60, "h": 3600}
+
+
+def number(low: float, high: float = math.inf, above: bool = False) -> Parser:
+    def parse(value: Any) -> float:
+        try:
+            found = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            found = math.nan
+        if not math.isfinite(found):
+            raise ValueError("must be a finite number")
+        if found < low or (above and found == low):
+            raise ValueError(f"must be {'above' if above else 'at least'} {low:g}")
+        if found > high:
+            raise ValueError(f"must be at most {high:g}")
+        return found
+
+    return parse
+
+
+positive = number(0, above=True)
+
+
+def whole(low: int, high: int = 2**63 - 1) -> Parser:
+    def parse(value: Any) -> int:
+        if isinstance(value, str) and re.fullmatch(r"\s*[+-]?[0-9]+\s*", value):
+            value = int(value)
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or float(value) % 1:
+            raise ValueError("must be a whole number")
+        found = math.floor(value)
+        if not low <= found <= high:
+            raise ValueError(f"must be at least {low}" if found < low else f"must be at most {high}")
+        return found
+
+    return parse
+
+
+def choice(*known: str) -> Parser:
+    def parse(value: Any) -> str:
+        if (word := str(value).strip().lower()) not in known:
+            raise ValueError(f"is not known; {suggest(word, known)}")
+        return word
+
+    return parse
+
+
+def flag(value: Any) -> bool:
+    if (word := str(value).strip().lower()) not in ("true", "false"):
+        raise ValueError("must be true or false")
+    return word == "true"
+
+
+def share(value: Any) -> float:
+    if isinstance(value, str) and value.strip().endswith("%"):
+        value = number(0)(value.strip()[:-1]) / 100
+    if (found := float(number(0)(value))) > 1:
+        raise ValueError("is a share over 1; write 0.1 or 10%")
+    return found
+
+
+def duration(value: Any) -> float:
+    """Seconds, from a number or text such as 2ms."""
+    match = re.fullmatch(r"\s*([-+0-9.e]+)\s*([a-zµ]*)\s*", str(value).lower())
+    if not match or match[2] not in _SECONDS:
+        raise ValueError("must be a duration such as 500us, 2ms, 60s or 5min")
+    return float(number(0)(match[1]) * _SECONDS[match[2]])
+
+
+def limit(value: Any) -> float:
+    return float(positive(duration(value)))
+
+
+def time_unit(value: Any) -> float | str:
+    if str(value).strip().lower() == "auto":
+        return "auto"
+    if 0 < (seconds := duration(value)) < 1e-6:
+        raise ValueError("must be 0 or at least 1us")
+    return seconds
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike | numbers.Integral):
+        raise ValueError("must be text")
+    return str(value)
+
+
+def names(value: Any) -> tuple[str, ...]:
+    """From 3,7 or a list."""
+    if isinstance(value, str):
+        value = value.split(",")
+    items = value if isinstance(value, Iterable) else [value]
+    return tuple(name for item in items if (name := str(item).strip()))
+
+
+def repeated(value: Any) -> tuple[str, ...]:
+    return tuple(map(text, value)) if isinstance(value, list | tuple) else (text(value),)
+
+
+def anything(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.strip() if isinstance(value, str) else value
+
+
+def jitter(value: Any) -> str:
+    kind, _, amount = str(value).partition(":")
+    kind = choice("uniform", "exponential", "pareto", "heavy")(kind).replace("heavy", "pareto")
+    if kind == "pareto":
+        return f"{kind}:{number(1, above=True)(amount or 2.5)}"
+    return f"{kind}:{share(amount or (0.5 if kind == 'uniform' else 1))}"
+
+
+def address(value: Any) -> tuple[str, int]:
+    """From HOST, HOST:PORT or [IPv6]:PORT. A missing port is 0."""
+    match = re.fullmatch(r"(?:\[([^\]]+)\]|([^:\s]+))(?::([0-9]+))?", str(value).strip())
+    if not match or int(match[3] or 0) > 65535:
+        raise ValueError("must be HOST or HOST:PORT")
+    return match[1] or match[2], int(match[3] or 0)
+
+
+def address_text(value: Any) -> str:
+    address(value)
+    return str(value).strip()

@@ -1,0 +1,58 @@
+"""What a worker needs from the operating system."""
+
+import ctypes
+import os
+import resource
+import signal
+import sys
+import threading
+
+from .channel import MAX_STRANGERS
+
+SPARE_FILES = MAX_STRANGERS + 64
+
+# Set before numpy loads. The last two stop glibc from unmapping and faulting in every long vector.
+ENVIRONMENT = {
+    **dict.fromkeys(
+        ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"),
+        "1",
+    ),
+    "MALLOC_MMAP_THRESHOLD_": str(1 << 25),
+    "MALLOC_TRIM_THRESHOLD_": str(1 << 28),
+}
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def check_files(sockets: int) -> int:
+    """How many open files that takes, if the hard limit allows it."""
+    needed = sockets + SPARE_FILES
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    if hard != resource.RLIM_INFINITY and hard < needed:
+        raise OSError(
+            f"a process needs {needed} open files, but the hard limit is {hard}; "
+            "raise it (ulimit -Hn), or spread the graph over more --workers"
+        )
+    return needed
+
+
+def allow_files(sockets: int) -> None:
+    needed = check_files(sockets)
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < needed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+
+
+def die_with_launcher() -> None:
+    """Exit when the launcher's pipe closes. On Linux, even if stopped or stuck in C code."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
+
+    def watch() -> None:
+        while os.read(0, 1024):
+            pass
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,1 @@
+"""Objectives, update rules, rates and spectral constants. No I/O."""

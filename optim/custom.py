@@ -1,0 +1,194 @@
+"""Users' objectives and update rules: adapters, and the checks made before a run."""
+
+import math
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .objectives import Objective
+from .rules import Pair, UpdateRule
+from .solvers import QuasiNewton
+from .vectors import Array, Vector, norm
+
+
+class UserCodeError(Exception):
+    """The user's code raised an exception or broke its contract."""
+
+
+@dataclass(frozen=True)
+class Shard:
+    """What an objective factory is told about its node."""
+
+    index: int
+    name: str
+    nodes: int
+    dim: int
+    l2: float
+    X: Array | None
+    y: Array | None
+    total_rows: int
+
+
+def call(who: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Call user code. An exception comes back with `who` and the user's part of the traceback."""
+    try:
+        return function(*args)
+    except (Exception, SystemExit) as error:
+        frames = error.__traceback__.tb_next if error.__traceback__ else None
+        story = "".join(traceback.format_exception(type(error), error, frames))
+        raise UserCodeError(f"{who} raised an exception:\n{story.rstrip()}") from None
+
+
+def as_vector(who: str, value: Any, dim: int) -> Array:
+    """A copy of what user code returned, which may be a buffer that it uses again."""
+    try:
+        vector = np.array(value, dtype=np.float64, ndmin=1)
+    except (TypeError, ValueError):
+        raise UserCodeError(f"{who} returned {type(value).__name__}, not numbers") from None
+    if value is None or vector.shape != (dim,):
+        found = "None" if value is None else f"shape {vector.shape}"
+        raise UserCodeError(f"{who} returned {found}; expected shape ({dim},)")
+    return vector
+
+
+class CustomObjective(Objective):
+    """An object with `sigma`, `L`, and `grad_conjugate(dual)` or `grad(x)`."""
+
+    def __init__(self, inner: Any, shard: Shard) -> None:
+        self.who = f"node {shard.name}: the objective"
+        self.inner = inner
+        try:
+            self.sigma, self.smoothness = float(inner.sigma), float(inner.L)
+            self.dim = int(getattr(inner, "dim", shard.dim))
+        except (AttributeError, TypeError, ValueError) as error:
+            raise UserCodeError(f"{self.who} needs the numbers sigma and L: {error}") from None
+        if not 0 < self.sigma <= self.smoothness < math.inf or self.dim < 1:
+            raise UserCodeError(
+                f"{self.who} needs 0 < sigma <= L and dim >= 1, "
+                f"but has sigma = {self.sigma:g}, L = {self.smoothness:g}, dim = {self.dim}"
+            )
+        self.has_grad = hasattr(inner, "grad")
+        self.has_conjugate = hasattr(inner, "grad_conjugate")
+        if not (self.has_grad or self.has_conjugate):
+            raise UserCodeError(f"{self.who} needs a method grad(x) or grad_conjugate(dual)")
+
+    def _ask(self, method: str, at: Array) -> Array:
+        who = f"{self.who}'s {method}"
+        vector = as_vector(who, call(who, getattr(self.inner, method), at.copy()), self.dim)
+        if not np.isfinite(vector).all():
+            raise UserCodeError(f"{who} returned NaN or infinity at a point of norm {norm(at):.3g}")
+        return vector
+
+    @cached_property
+    def inverter(self) -> QuasiNewton:
+        return QuasiNewton(self.grad, self.dim, self.sigma, self.smoothness)
+
+    def grad(self, x: Array) -> Array:
+        return self._ask("grad", x)
+
+    def estimate(self, dual: Vector) -> Vector:
+        if self.has_conjugate:
+            return self._ask("grad_conjugate", dual)
+        try:
+            return self.inverter(dual)
+        except ArithmeticError as error:
+            raise UserCodeError(f"{self.who}: {error}") from None
+
+    def check(self) -> None:
+        """Look for two points that contradict σ or L. Finding none is evidence, not proof."""
+        rng = np.random.default_rng(0)
+        if self.has_grad:
+            self._probe(self.grad, np.zeros(self.dim), 1.0, rng, inverse=False)
+        x = self.estimate(np.zeros(self.dim))
+        reach = 1 + norm(x)
+        if not self.has_conjugate:
+            self._probe(self.grad, x, 0.01 * reach, rng, inverse=False)
+            return
+        self._probe(self.estimate, np.zeros(self.dim), self.sigma * reach, rng, inverse=True)
+        dual = self.sigma * reach * rng.standard_normal(self.dim)
+        if self.has_grad and norm(self.grad(self.estimate(dual)) - dual) > 1e-5 * norm(dual):
+            raise UserCodeError(f"{self.who}'s grad_conjugate is not the inverse of its grad")
+
+    def _probe(
+        self,
+        mapping: Callable[[Array], Array],
+        base: Array,
+        radius: float,
+        rng: np.random.Generator,
+        inverse: bool,
+    ) -> None:
+        # Power iteration finds the steepest direction; shifted, it finds the flattest.
+        at_base = mapping(base)
+        top = 1 / self.sigma if inverse else self.smoothness
+        for shift in (0.0, top):
+            move = rng.standard_normal(self.dim)
+            for _ in range(6):
+                if norm(move) <= 1e-9 * top * radius and shift:
+                    break
+                move = move * (radius / norm(move))
+                change = mapping(base + move) - at_base
+                self._compare(*((change, move) if inverse else (move, change)))
+                move = change - shift * move
+
+    def _compare(self, moved: Array, change: Array) -> None:
+        length = norm(moved)
+        if norm(change) > self.smoothness * length * (1 + 1e-4):
+            seen = norm(change) / length if length else math.inf
+            raise UserCodeError(
+                f"{self.who} gives L = {self.smoothness:.6g}, but its gradient changes at a rate "
+                f"of {seen:.6g}: L is too small"
+            )
+        if (seen := moved.dot(change) / length**2) < self.sigma * (1 - 1e-4):
+            raise UserCodeError(
+                f"{self.who} gives sigma = {self.sigma:.6g}, but its curvature falls to "
+                f"{seen:.6g}: sigma is too large"
+            )
+
+
+class CustomRule(UpdateRule):
+    """Holds a user's rule to the contract of UpdateRule."""
+
+    def __init__(self, factory: Callable[[], Any], name: str, dim: int) -> None:
+        self.who = f"node {name}: the update rule"
+        self.dim = dim
+        self.inner = call(self.who, factory)
+        if not isinstance(self.inner, UpdateRule):
+            raise UserCodeError("an update rule must be a subclass of lossnet.UpdateRule")
+        self.duals = self.inner.duals
+        if not isinstance(self.duals, int) or not 1 <= self.duals <= 8:
+            raise UserCodeError(f"an update rule holds 1 to 8 duals, not {self.duals!r}")
+
+    def step(self, gap: Vector, edge: Pair) -> Vector:
+        who = f"{self.who}'s step"
+        self.inner.eta = self.eta
+        return as_vector(who, call(who, self.inner.step, gap, edge), self.dim)
+
+    def gains(self, edge: Pair) -> tuple[float, ...]:
+        who = f"{self.who}'s gains"
+        gains = as_vector(who, call(who, self.inner.gains, edge), self.duals)
+        if not np.isfinite(gains).all():
+            raise UserCodeError(f"{who} returned NaN or infinity")
+        return tuple(gains.tolist())
+
+    def mix(self, duals: Sequence[Vector], elapsed: float) -> Sequence[Vector]:
+        who = f"{self.who}'s mix"
+        self.inner.eta = self.eta
+        mixed = call(who, self.inner.mix, [dual.copy() for dual in duals], elapsed)
+        if not hasattr(mixed, "__len__") or len(mixed) != self.duals:
+            raise UserCodeError(f"{who} must return a sequence of {self.duals} duals")
+        return [as_vector(who, dual, self.dim) for dual in mixed]
+
+    def check(self) -> None:
+        duals = list(np.random.default_rng(0).standard_normal((self.duals, self.dim)))
+        edge = Pair()
+        self.eta = edge.rate = 0.1
+        self.step(duals[0].copy(), edge)
+        self.gains(edge)
+        if not np.allclose(sum(self.mix(duals, 1.0)), sum(duals), rtol=0, atol=1e-12):
+            raise UserCodeError(
+                f"{self.who}'s mix changes the sum of the duals, which leads to a wrong answer"
+            )

@@ -1,0 +1,80 @@
+"""How often each edge should attempt an exchange, and how often it then succeeds."""
+
+import numpy as np
+
+from .spectral import DENSE_NODES, Spectrum
+from .vectors import Array
+
+DUTY = 0.75  # the share of its time that tuned rates let a node be locked
+
+
+def paper_rates(graph: Spectrum, delay: Array) -> Array:
+    slowest = graph.largest_at_nodes(delay)
+    nearby = np.maximum(slowest[graph.i], slowest[graph.j])
+    return np.minimum(1 / nearby, 1 / (2 * np.maximum(graph.degree - 1, 1) * delay))
+
+
+def achieved_rates(graph: Spectrum, rates: Array, delay: Array, epsilon: float) -> Array:
+    """Exchanges a unit under RLNM.
+
+    The locked edges form a random matching with weight p·τ for each edge. Belief propagation
+    gives its marginals: exactly on trees, and within a few percent elsewhere.
+    """
+    load = rates * delay
+    checking = 1 + 0.5 * epsilon * graph.at_nodes(load)
+    i, j = graph.i, graph.j
+    free_i = free_j = np.ones(len(load))  # the chance that an end is free, without this edge
+    for _ in range(300):
+        total = checking + np.bincount(i, load * free_j, graph.n)
+        total += np.bincount(j, load * free_i, graph.n)
+        next_i, next_j = 1 / (total[i] - load * free_j), 1 / (total[j] - load * free_i)
+        change = np.abs(next_i / free_i - 1).max()
+        free_i, free_j = np.sqrt(free_i * next_i), np.sqrt(free_j * next_j)
+        if change < 1e-5:
+            break
+    odds = load * free_i * free_j
+    achieved: Array = odds / (1 + odds) / delay
+    return achieved
+
+
+def attempt_rates(graph: Spectrum, achieved: Array, delay: Array) -> Array:
+    """The inverse of `achieved_rates`, without the busy-checks."""
+    locked = achieved * delay
+    idle = 1 - graph.at_nodes(locked)
+    rates: Array = achieved * (1 - locked) / (idle[graph.i] * idle[graph.j])
+    return rates
+
+
+def tuned_targets(graph: Spectrum, delay: Array, duty: float = DUTY) -> Array:
+    """Achieved rates with a large spectral gap, with no node locked more than `duty` of the time.
+
+    Random loads are pushed through the network. Each edge bids for its nodes' time by how much
+    more of it would cut the squared potentials, a smooth stand-in for 1/γ.
+    """
+    i, j = graph.i, graph.j
+    small = graph.n <= DENSE_NODES
+    rng = np.random.default_rng(0)
+    probes = np.eye(graph.n) if small else rng.standard_normal((graph.n, 12))
+    probes -= probes.mean(axis=0)
+    locked = _fill(graph, np.ones(len(delay)), duty)
+    for _ in range(12 if small else 4 if graph.factorable else 2):
+        solve = graph.solver(locked / delay)
+        potentials = solve(probes)
+        strain = np.zeros(len(delay))
+        for column in range(0, potentials.shape[1], 32):
+            block = potentials[:, column : column + 32]
+            strain += ((block[i] - block[j]) ** 2).sum(axis=1)
+        locked = _fill(graph, locked * np.sqrt(strain / delay), duty)
+    return locked / delay
+
+
+def _fill(graph: Spectrum, bids: Array, duty: float) -> Array:
+    """Share each node's time among its edges in proportion to their bids."""
+    i, j = graph.i, graph.j
+    price = graph.at_nodes(bids) / duty
+    for _ in range(30):
+        locked = bids / (price[i] + price[j])
+        price = price * np.maximum(graph.at_nodes(locked) / duty, 0.5)
+    over = np.maximum(graph.at_nodes(locked) / duty, 1)
+    filled: Array = locked / np.maximum(over[i], over[j])
+    return filled

@@ -1,0 +1,109 @@
+"""Solve ∇f(x) = dual for a strongly convex f, without values of f."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from .vectors import Array, norm
+
+Map = Callable[[Array], Array]
+
+# The relative accuracy of x. Its square lies far below any error that a run is asked for.
+ACCURACY = 1e-11
+
+
+class Inverter:
+    """Damped descent from the last solution, along the directions that a subclass gives."""
+
+    patience = 2000
+
+    def __init__(self, grad: Map, dim: int, sigma: float, smoothness: float) -> None:
+        self.grad = grad
+        self.sigma = sigma
+        self.smoothness = smoothness
+        self.x: Array = np.zeros(dim)
+        self.slope = grad(self.x)
+        self.scale = norm(self.slope)
+
+    def direction(self, x: Array, residual: Array) -> Array:
+        raise NotImplementedError
+
+    def learn(self, moved: Array, change: Array, shrink: float) -> None:
+        raise NotImplementedError
+
+    def __call__(self, dual: Array) -> Array:
+        x, slope = self.x, self.slope
+        residual = slope - dual
+        size = best = norm(residual)
+        noise = 2e-15 * (self.scale + norm(dual))
+        per_length = max(ACCURACY * self.sigma, 2e-15 * self.smoothness)
+        for _ in range(self.patience):
+            if not size > noise + per_length * norm(x):
+                self.x, self.slope = x, slope
+                return x
+            move = self.direction(x, residual)
+            for _ in range(60):
+                trial = x - move
+                trial_slope = self.grad(trial)
+                left = trial_slope - dual
+                left_size = norm(left)
+                # Either test proves progress: a new smallest residual, or a point that is
+                # still downhill, where by convexity the function has fallen.
+                if left_size <= 0.5 * best or (after := left.dot(move)) >= 0:
+                    break
+                before = residual.dot(move)
+                move = move * min(0.9, max(0.1, before / (before - after)))
+            self.learn(trial - x, trial_slope - slope, left_size / size)
+            x, slope, residual, size = trial, trial_slope, left, left_size
+            best = min(best, size)
+        raise ArithmeticError(
+            f"could not invert the gradient (the residual stays at {best:.1e}); "
+            "it must be continuous, and exact to round-off"
+        )
+
+
+class Newton(Inverter):
+    """Keeps the last inverse Hessian for as long as it shrinks the residual quickly."""
+
+    def __init__(self, grad: Map, hessian: Map, dim: int, sigma: float, smoothness: float) -> None:
+        super().__init__(grad, dim, sigma, smoothness)
+        self.hessian = hessian
+        self.inverse: Array | None = None
+
+    def direction(self, x: Array, residual: Array) -> Array:
+        if self.inverse is None:
+            self.inverse = np.linalg.inv(self.hessian(x)).astype(np.float64, copy=False)
+        return self.inverse @ residual
+
+    def learn(self, moved: Array, change: Array, shrink: float) -> None:
+        if shrink > 0.02:
+            self.inverse = None
+
+
+class QuasiNewton(Inverter):
+    """L-BFGS whose memory lasts from call to call.
+
+    scipy's needs function values, which users need not give, and workers do not import scipy.
+    """
+
+    def __init__(self, grad: Map, dim: int, sigma: float, smoothness: float) -> None:
+        super().__init__(grad, dim, sigma, smoothness)
+        self.memory: deque[tuple[Array, Array, float]] = deque(maxlen=12)
+        self.stride = 2 / (sigma + smoothness)
+
+    def direction(self, x: Array, residual: Array) -> Array:
+        shares = []
+        for moved, change, curvature in reversed(self.memory):
+            shares.append(moved.dot(residual) / curvature)
+            residual = residual - shares[-1] * change
+        move = self.stride * residual
+        for moved, change, curvature in self.memory:
+            move += (shares.pop() - change.dot(move) / curvature) * moved
+        return move
+
+    def learn(self, moved: Array, change: Array, shrink: float) -> None:
+        curvature = float(moved.dot(change))
+        if curvature > 0.5 * self.sigma * moved.dot(moved):
+            self.memory.append((moved, change, curvature))
+            self.stride = curvature / change.dot(change)

@@ -1,0 +1,1 @@
+"""Messages, framing, authentication, the handshake and the edge ledger. No I/O."""

@@ -1,0 +1,55 @@
+"""A fault schedule, and the state of the network that it implies at any time."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple
+
+
+class Fault(NamedTuple):
+    kind: str  # crash, freeze, slow, cut or drop
+    nodes: tuple[int, ...]  # one node; for a cut the edge's ends, lower first; for a drop none
+    at: float = 0.0
+    back: float = inf
+    amount: float = 0.0  # the factor of a slow, the probability of a drop
+
+    @property
+    def lasting(self) -> bool:
+        """Whether it takes a node or an edge away for good."""
+        return self.back == inf and self.kind in ("crash", "freeze", "cut")
+
+
+@dataclass
+class Conditions:
+    crashed: set[int] = field(default_factory=set)
+    frozen: set[int] = field(default_factory=set)
+    cut: set[tuple[int, ...]] = field(default_factory=set)
+    slow: dict[int, float] = field(default_factory=dict)
+    drop: float = 0.0
+
+    def allows(self, i: int, j: int) -> bool:
+        """Whether a new link between two nodes can come up."""
+        ends = (i, j) if i < j else (j, i)
+        return ends not in self.cut and self.crashed.isdisjoint(ends) and self.frozen.isdisjoint(ends)
+
+
+def conditions_at(faults: Iterable[Fault], now: float) -> Conditions:
+    state = Conditions()
+    for kind, nodes, at, back, amount in faults:
+        if not at <= now < back:
+            continue
+        if kind == "crash":
+            state.crashed.update(nodes)
+        elif kind == "freeze":
+            state.frozen.update(nodes)
+        elif kind == "cut":
+            state.cut.add(nodes)
+        elif kind == "slow":
+            state.slow[nodes[0]] = state.slow.get(nodes[0], 1.0) * amount
+        else:
+            state.drop = 1 - (1 - state.drop) * (1 - amount)
+    return state
+
+
+def change_times(faults: Iterable[Fault]) -> list[float]:
+    return sorted({time for fault in faults for time in (fault.at, fault.back) if time < inf})

@@ -1,0 +1,81 @@
+"""Frames: two lengths, a msgpack header, and a body of raw bytes."""
+
+import struct
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import msgpack
+import numpy as np
+
+PREFIX = struct.Struct("<II")
+Body: TypeAlias = bytes | memoryview
+
+
+class PeerError(Exception):
+    """The other end broke the protocol. It costs that connection and nothing else."""
+
+
+_pack = msgpack.Packer().pack
+
+
+def head(header: Any, body_size: int = 0) -> bytes:
+    """A frame up to its body."""
+    packed = _pack(header)
+    return PREFIX.pack(len(packed), body_size) + packed
+
+
+def unpack(header: bytes, **hooks: Any) -> Any:
+    try:
+        return msgpack.unpackb(header, use_list=False, **hooks)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise PeerError(f"a header is not valid msgpack ({type(error).__name__})") from None
+
+
+class Decoder:
+    """Cuts a byte stream into frames. It never holds more than one frame within its limits."""
+
+    __slots__ = ("_body", "_filled", "_header", "_tail", "max_body", "max_header")
+
+    def __init__(self, max_header: int, max_body: int) -> None:
+        self.max_header = max_header
+        self.max_body = max_body
+        self._tail = b""
+        self._header = b""
+        self._body: memoryview | None = None
+        self._filled = 0
+
+    def feed(self, data: bytes) -> Iterator[tuple[bytes, Body]]:
+        """Yield each finished (header, body). The limits may change between frames."""
+        at = 0
+        if (body := self._body) is not None:
+            at = min(len(data), len(body) - self._filled)
+            body[self._filled : self._filled + at] = memoryview(data)[:at]
+            self._filled += at
+            if self._filled < len(body):
+                return
+            self._body = None
+            yield self._header, body
+        elif self._tail:
+            data, self._tail = self._tail + data, b""
+        end = len(data)
+        while end - at >= 8:
+            header_size, body_size = PREFIX.unpack_from(data, at)
+            if header_size > self.max_header or body_size > self.max_body:
+                raise PeerError(
+                    f"oversized frame: header {header_size} and body {body_size} bytes, "
+                    f"where the limits are {self.max_header} and {self.max_body}"
+                )
+            middle = at + 8 + header_size
+            if middle > end:
+                break
+            if middle + body_size > end:
+                # A long body is copied once, into the memory that its array will use.
+                self._header = data[at + 8 : middle]
+                self._body = np.empty(body_size, np.uint8).data
+                self._filled = end - middle
+                self._body[: self._filled] = memoryview(data)[middle:]
+                return
+            yield data[at + 8 : middle], data[middle : middle + body_size]
+            at = middle + body_size
+        if at < end:
+            self._tail = data[at:]

@@ -1,0 +1,34 @@
+"""The RLNM handshake as a table.
+
+A node that is not IDLE answers every REQUEST with BUSY at once and stays as it is. No node ever
+waits for a lock, so crossing requests and request cycles cannot deadlock.
+"""
+
+from .framing import PeerError
+from .messages import BUSY, COMMIT, NAMES, OFFER, REQUEST
+
+IDLE = "idle"
+ASKING = "asking"  # sent REQUEST
+STEPPING = "stepping"  # got OFFER, computing the step
+OFFERING = "offering"  # got REQUEST, computing its estimate
+WAITING = "waiting"  # sent OFFER
+HOLDING = "holding"  # knows the step, locked until the edge's delay has passed
+
+# Local events, numbered after the message kinds.
+RING, SOLVED, ELAPSED, RESET = range(len(NAMES), len(NAMES) + 4)
+EVENTS = (*NAMES, "RING", "SOLVED", "ELAPSED", "RESET")
+
+
+class _Row(dict[int, str]):
+    def __missing__(self, event: int) -> str:
+        raise PeerError(f"{EVENTS[event]} out of turn")
+
+
+NEXT: dict[str, dict[int, str]] = {
+    IDLE: _Row({RING: ASKING, REQUEST: OFFERING}),
+    ASKING: _Row({OFFER: STEPPING, BUSY: IDLE, RESET: IDLE}),
+    STEPPING: _Row({SOLVED: HOLDING, RESET: IDLE}),
+    OFFERING: _Row({SOLVED: WAITING, RESET: IDLE}),
+    WAITING: _Row({COMMIT: HOLDING, RESET: IDLE}),
+    HOLDING: _Row({ELAPSED: IDLE, RESET: IDLE}),
+}

@@ -1,0 +1,36 @@
+"""The edge ledger, which repairs half-finished exchanges.
+
+Each end of an edge records all that the edge has added to its node's conserved dual. At equal
+(epoch, count) the two flows are opposite. That holds because exchanges happen only on a link that
+has been reconciled, and because every epoch starts from a flow of zero.
+"""
+
+from dataclasses import dataclass
+
+from ..optim.vectors import Vector
+
+
+@dataclass(slots=True)
+class Entry:
+    flow: Vector
+    epoch: int = 0
+    count: int = 0
+
+    def record(self, added: Vector) -> None:
+        self.flow = self.flow + added
+        self.count += 1
+
+    def reconcile(self, epoch: int, count: int, flow: Vector) -> Vector | None:
+        """Adopt the other end's entry if it is ahead; return what the duals must gain."""
+        if (epoch, count) <= (self.epoch, self.count):
+            return None
+        return self._replace(epoch, count, -flow)
+
+    def give_up(self) -> Vector:
+        """Take the edge's flow back out; return what the duals must gain."""
+        return self._replace(self.epoch + 1, 0, 0.0 * self.flow)
+
+    def _replace(self, epoch: int, count: int, flow: Vector) -> Vector:
+        gain = flow - self.flow
+        self.epoch, self.count, self.flow = epoch, count, flow
+        return gain

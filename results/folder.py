@@ -1,0 +1,124 @@
+"""Write a run folder as the run goes, so that it is readable wherever the writing stops."""
+
+import csv
+import io
+import os
+import re
+import time
+from collections.abc import Iterable, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..experiment.errors import InputError
+from ..optim.vectors import Array
+from .result import CURVE
+
+ALL_ITERATES_BYTES = 32 << 20  # past this, an iterate is kept each time the run's age doubles
+MAX_LOG_BYTES = 4 << 20
+TRACE = ("node", "peer", "start", "end")
+
+
+def claim_folder(out: str | None, label: str, marker: str) -> Path:
+    """Make a folder ours by creating `marker` in it, which only one process can do."""
+    stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{slug(label)}"
+    for attempt in count(1):
+        path = Path(out or Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")).expanduser()
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            if any(path.iterdir()):
+                raise FileExistsError
+            (path / marker).touch(exist_ok=False)
+        except FileExistsError:
+            if out:
+                raise InputError(
+                    f"--out {out} already exists, and is never overwritten; choose another folder"
+                ) from None
+            if not path.parent.is_dir():
+                raise InputError(f"{path.parent} is not a folder; give --out") from None
+        except OSError as error:
+            raise InputError(f"cannot write to {path}: {error.strerror}") from None
+        else:
+            break
+    return path.absolute()
+
+
+def slug(text: str) -> str:
+    return re.sub(r"[^\w.=+-]+", "_", text)[-60:]
+
+
+def as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([as_text(c) for c in row] for row in rows)
+    return text.getvalue()
+
+
+def replace_file(path: Path, text: str) -> None:
+    """A reader sees the old content or the new, never a part."""
+    draft = path.with_name(f".{path.name}.tmp")
+    try:
+        draft.write_text(text, encoding="utf-8")
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+class RunFolder:
+    def __init__(self, out: str | None, label: str) -> None:
+        self.path = claim_folder(out, label, "run.log")
+        self._stored = 0
+        self._stored_at = 0.0
+        self._logged = 0
+
+    def _append(self, name: str, text: str) -> None:
+        with (self.path / name).open("a", encoding="utf-8") as file:
+            file.write(text)
+
+    def write(self, name: str, text: str) -> None:
+        replace_file(self.path / name, text)
+
+    def log(self, line: str) -> None:
+        if self._logged < MAX_LOG_BYTES:
+            self._logged += len(line)
+            self._append("run.log", f"{time.strftime('%H:%M:%S')} {line}\n")
+
+    def add_sample(self, row: Sequence[float | None], x: Array, final: bool) -> int | None:
+        """`row` is the curve's, up to `iterate`. Return that, if the iterate was kept."""
+        age = row[0] if row[0] is not None else row[1] or 0.0
+        place = None
+        if not self._stored:
+            self._append("curve.csv", csv_text([CURVE]))
+        if final or self._stored * x.nbytes < ALL_ITERATES_BYTES or age >= 2 * self._stored_at:
+            place, self._stored_at = self._stored, age
+            self._add_iterate(x)
+        self._append("curve.csv", csv_text([[*row, place]]))
+        return place
+
+    def _add_iterate(self, x: Array) -> None:
+        # numpy pads the header so that the first axis can grow. The rows go in before the header
+        # counts them, so the file is valid at every moment.
+        header = io.BytesIO()
+        layout = {"descr": "<f8", "fortran_order": False, "shape": (self._stored + 1, *x.shape)}
+        np.lib.format.write_array_header_1_0(header, layout)
+        path = self.path / ("iterates.npy" if self._stored else ".iterates.tmp")
+        with path.open("r+b" if self._stored else "wb") as file:
+            file.seek(header.tell() + self._stored * x.nbytes)
+            file.write(np.ascontiguousarray(x, "<f8").data)
+            file.seek(0)
+            file.write(header.getvalue())
+        if not self._stored:
+            path.rename(self.path / "iterates.npy")
+        self._stored += 1
+
+    def add_trace(self, rows: Array) -> None:
+        if len(rows):
+            head = [] if (self.path / "trace.csv").exists() else [TRACE]
+            body = [(int(i), int(j), start, end) for i, j, start, end in rows.tolist()]
+            self._append("trace.csv", csv_text([*head, *body]))

@@ -1,0 +1,63 @@
+"""Read a run folder, whole or cut short."""
+
+import csv
+import json
+import math
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..experiment.errors import InputError
+from ..optim.vectors import Array
+from .result import CURVE, FORMAT, Result
+
+
+def read_columns(path: Path, names: tuple[str, ...]) -> dict[str, Array]:
+    """Numeric columns of one of our CSV files, without a last line that was left unfinished."""
+    text = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
+    rows = list(csv.DictReader(text[: text.rfind("\n") + 1].splitlines(keepends=True)))
+    try:
+        return {name: np.array([float(row[name] or math.nan) for row in rows]) for name in names}
+    except (KeyError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Read a run folder. One that was cut short comes back `interrupted`, at its last sample."""
+    path = Path(folder).absolute()
+    try:
+        table = json.loads((path / "result.json").read_text(encoding="utf-8"))
+        if table["format"] != FORMAT:
+            raise InputError(
+                f"{path} has format {table['format']!r}, and this lossnet reads {FORMAT}; upgrade it"
+            )
+        result = Result.from_dict(table, path, read_columns(path / "curve.csv", CURVE))
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"{path} is not a run folder: result.json: {error.strerror}") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path / 'result.json'} is damaged: {error!r}") from None
+    return _cut_short(result) if result.status == "running" else result
+
+
+def _cut_short(result: Result) -> Result:
+    result = replace(result, status="interrupted", message="the run was cut short, or still goes on")
+    if not len(result.curve["error"]) or not len(result.iterates):
+        return result
+    last = {name: float(column[-1]) for name, column in result.curve.items()}
+    place = int(np.nanmax(result.curve["iterate"]))
+    x = np.array(result.iterates[place])
+    nodes = [replace(node, x=row) for node, row in zip(result.nodes, x, strict=True)]
+    return replace(
+        result,
+        message=result.message + "; x is the last iterate kept" * math.isnan(last["iterate"]),
+        error=last["error"],
+        x=x[[node.alive for node in nodes]].mean(axis=0),
+        nodes=nodes,
+        units=None if math.isnan(last["units"]) else last["units"],
+        elapsed=result.elapsed if math.isnan(last["seconds"]) else last["seconds"],
+        exchanges=int(last["exchanges"]),
+    )
