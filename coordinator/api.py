@@ -54,10 +54,14 @@ def simulate(file: File = None, /, **options: Any) -> Result:
     return _carry_out(file, options, simulated=True)
 
 
-def plan(file: File = None, /, **options: Any) -> dict[str, Any]:
-    """Rates, gaps, constants and predicted times, without running."""
-    observer = PythonObserver()
-    made = make_plan(options_from(file, options, observer), simulated=True)
+def predict(options: Options, observer: Observer) -> dict[str, Any]:
+    made = make_plan(options, simulated=True)
     for note in made.notes:
         observer.warn(note)
     return forecast(made)
+
+
+def plan(file: File = None, /, **options: Any) -> dict[str, Any]:
+    """Rates, gaps, constants and predicted times, without running."""
+    observer = PythonObserver()
+    return predict(options_from(file, options, observer), observer)

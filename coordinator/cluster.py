@@ -27,7 +27,9 @@ LAST_REST_SECONDS = 3.0
 
 
 class Cluster:
-    def __init__(self, plan: Plan, launcher: Launcher, monitor: Monitor, stop: threading.Event) -> None:
+    def __init__(
+        self, plan: Plan, launcher: Launcher, monitor: Monitor, stop: threading.Event
+    ) -> None:
         self.plan, self.monitor, self.stop = plan, monitor, stop
         self.crew = Crew(plan, launcher, monitor, self._take)
         self.slots = self.crew.slots
@@ -59,7 +61,9 @@ class Cluster:
     def _units(self, remote: Remote, time: float) -> float:
         return (time - remote.offset - self.origin) / self.unit
 
-    async def _race(self, work: Coroutine[Any, Any, None], deadline: float, patient: bool = False) -> bool:
+    async def _race(
+        self, work: Coroutine[Any, Any, None], deadline: float, patient: bool = False
+    ) -> bool:
         """Run `work` until it ends (True), or the deadline or Ctrl-C does (False)."""
         task = asyncio.create_task(work)
         try:
@@ -110,7 +114,9 @@ class Cluster:
                     silent = listing(self._describe(s) for s in self.slots if s.stage == "resting")
             if monitor.judge.status == "running":
                 status, message = ("interrupted", "") if interrupted else monitor.out_of_time()
-                return status, "; ".join(filter(None, [message, silent and f"no answer from {silent}"]))
+                return status, "; ".join(
+                    filter(None, [message, silent and f"no answer from {silent}"])
+                )
         return monitor.judge.status, monitor.judge.message
 
     async def _within_startup(self, work: Coroutine[Any, Any, None]) -> None:
@@ -118,7 +124,9 @@ class Cluster:
         try:
             limit = self.plan.options.startup_timeout
             if not (await asyncio.wait([task], timeout=limit))[0]:
-                raise RunFailed(f"not ready after {limit:g} s: {self.crew.laggards() or 'the plan'}")
+                raise RunFailed(
+                    f"not ready after {limit:g} s: {self.crew.laggards() or 'the plan'}"
+                )
             task.result()
         finally:
             task.cancel()
@@ -148,13 +156,16 @@ class Cluster:
         x = self._gather([reply["x"] for reply in await crew.each("look")])
         self.verdict = monitor.begin(x, hosts, self.retuner.tuning if self.retuner else plan.tuning)
         gap = pace.sample_seconds(plan, hosts, costs)
-        self.orders = {
+        self.orders: Note = {
             "unit": self.unit,
-            "grace": max(25, (0.5 + 2 * costs.exchange * len(hosts[0]) + 8 * costs.round_trip) / self.unit),
+            "grace": max(
+                25, (0.5 + 2 * costs.exchange * len(hosts[0]) + 8 * costs.round_trip) / self.unit
+            ),
             "trace": monitor.trace_window(),
             "with_duals": not plan.problem.solvable,
             "sampling": (gap / self.unit, max(gap, 0.25) / self.unit),
-            "report_every": max(0.1 if plan.flat_out else 1.0, 1e-4 * len(plan.network.edges)) / self.unit,
+            "report_every": max(0.1 if plan.flat_out else 1.0, 1e-4 * len(plan.network.edges))
+            / self.unit,
         }
         self._send_tuning(self.slots)
         await crew.each("prepare")
@@ -198,7 +209,9 @@ class Cluster:
     def _merge(self, samples: list[Note]) -> Note:
         return {
             "x": self._gather([sample["x"] for sample in samples]),
-            "duals": None if samples[0]["duals"] is None else self._gather([s["duals"] for s in samples]),
+            "duals": None
+            if samples[0]["duals"] is None
+            else self._gather([s["duals"] for s in samples]),
             "exchanges": sum(sample["exchanges"] for sample in samples),
             "upsets": sum(sample["upsets"] for sample in samples) + self.monitor.restarts * 10**9,
             "overflow": next((s["overflow"] for s in samples if s["overflow"] is not None), None),
@@ -219,7 +232,9 @@ class Cluster:
             verdict, seen = self.verdict, 0
             while verdict is not Verdict.STOP:
                 with contextlib.suppress(WorkerLost):
-                    if verdict is Verdict.REST and await self._rest(8 * self.orders["grace"] * self.unit):
+                    if verdict is Verdict.REST and await self._rest(
+                        8 * self.orders["grace"] * self.unit
+                    ):
                         return
                 if verdict is Verdict.REST:
                     for slot in self.slots:
@@ -245,7 +260,9 @@ class Cluster:
 
     async def _keep_books(self) -> None:
         while True:
-            await asyncio.sleep(max(1.0, self.orders["report_every"] * self.unit * 4 * self.plan.flat_out))
+            await asyncio.sleep(
+                max(1.0, self.orders["report_every"] * self.unit * 4 * self.plan.flat_out)
+            )
             self._note_workers()
             self.monitor.checkpoint()
             if not self.crew.launcher.local:
@@ -261,7 +278,9 @@ class Cluster:
             if not all(tally.latest):
                 continue
             pairs = zip(self.slots, tally.latest, strict=True)
-            now = sum(self._units(slot.remote, counts["time"]) for slot, counts in pairs) / len(self.slots)
+            now = sum(self._units(slot.remote, counts["time"]) for slot, counts in pairs) / len(
+                self.slots
+            )
             cpu = max(tally.per_host("cpu")) / self.unit
             facts = now, tally.exchanges(), tally.measured_delays(), cpu
             if (tuning := await asyncio.to_thread(self.retuner.update, *facts)) is not None:
@@ -277,7 +296,9 @@ class Cluster:
             if self.plan.family == "sync":
                 raise RunFailed(f"{what}; {self.plan.method} needs every node in every round")
             if slot.incarnation >= self.plan.options.restarts:
-                raise RunFailed(f"{what}; it was already replaced {slot.incarnation} times (--restarts)")
+                raise RunFailed(
+                    f"{what}; it was already replaced {slot.incarnation} times (--restarts)"
+                )
             monitor.restarts += 1
             monitor.event((monotonic() - self.origin) / self.unit, "restart", what)
             monitor.warn(f"{what}; replacing it")
@@ -306,14 +327,18 @@ class Cluster:
         crew = self.crew
         paused = await asyncio.gather(*map(pause, self.slots))
         pairs = zip(self.slots, paused, strict=True)
-        now = max(self.monitor.now, *(self._units(slot.remote, reply["time"]) for slot, reply in pairs))
+        now = max(
+            self.monitor.now, *(self._units(slot.remote, reply["time"]) for slot, reply in pairs)
+        )
         rested = await crew.each("rest", rounds=max(reply["rounds"] for reply in paused), wait=wait)
         states = await crew.each("state")
         for slot, state in zip(self.slots, states, strict=True):
             self.monitor.count(slot.number, state["counts"])
         conserved = self._gather([state["conserved"] for state in states])
         sample = self._merge([state["sample"] for state in states])
-        return self.monitor.at_rest(now, sample, conserved if all(r["rested"] for r in rested) else None)
+        return self.monitor.at_rest(
+            now, sample, conserved if all(r["rested"] for r in rested) else None
+        )
 
     def _review(self) -> None:
         monitor = self.monitor

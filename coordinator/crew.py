@@ -45,10 +45,16 @@ class Slot:
 
 class Crew:
     def __init__(
-        self, plan: Plan, launcher: Launcher, monitor: Monitor, on_note: Callable[[Remote, Note], None]
+        self,
+        plan: Plan,
+        launcher: Launcher,
+        monitor: Monitor,
+        on_note: Callable[[Remote, Note], None],
     ) -> None:
         self.plan, self.launcher, self.monitor, self._on_note = plan, launcher, monitor, on_note
-        self.slots = [Slot(k, nodes) for k, nodes in enumerate(place_together(plan.network, launcher.count))]
+        self.slots = [
+            Slot(k, nodes) for k, nodes in enumerate(place_together(plan.network, launcher.count))
+        ]
         self.generation = 0
         self.tls = False  # on the peer links
         self._run = secrets.token_bytes(16)
@@ -82,7 +88,9 @@ class Crew:
             keys = Keys.make(launcher.secret, launcher.tls)
             self._listener = Listener(*launcher.bind, keys, self._accept, self.monitor.log)
         except OSError as error:
-            raise InputError(f"cannot listen on {launcher.bind[0]}:{launcher.bind[1]}: {error}") from None
+            raise InputError(
+                f"cannot listen on {launcher.bind[0]}:{launcher.bind[1]}: {error}"
+            ) from None
         self.address = launcher.address(self._listener.port)
         if not launcher.starts_workers:
             host = f"[{self.address[0]}]" if ":" in self.address[0] else self.address[0]
@@ -98,7 +106,9 @@ class Crew:
         for slot in self.slots:
             self._home[slot.nodes] = slot.number
         facts: list[Any] = [None] * len(self._recipes)
-        for slot, found in zip(self.slots, await asyncio.gather(*map(self._equip, self.slots)), strict=True):
+        for slot, found in zip(
+            self.slots, await asyncio.gather(*map(self._equip, self.slots)), strict=True
+        ):
             for node, fact in zip(slot.nodes, found, strict=True):
                 facts[node] = fact
         if scaling is not None:
@@ -126,7 +136,9 @@ class Crew:
         boot = {"join": self.address, "secret": launcher.secret, "tls": launcher.tls, "code": code}
         launcher.start(slot.ticket, {**boot, "ticket": slot.ticket, "patience": 20.0})
         ticket = slot.ticket if launcher.starts_workers else None
-        while not (ours := [r for r in self._arrived if r.hello["ticket"] == ticket and not r.lost]):
+        while not (
+            ours := [r for r in self._arrived if r.hello["ticket"] == ticket and not r.lost]
+        ):
             if (why := launcher.trouble(slot.ticket)) is not None:
                 raise RunFailed(f"worker {slot.number} did not start: {why}")
             await asyncio.sleep(0.002 * len(self.slots))
@@ -151,7 +163,9 @@ class Crew:
                 slot.nodes = nodes
         replies = await asyncio.gather(
             *(
-                slot.remote.ask("read", task="summarise", files=[files[k] for k in slot.nodes], **request)
+                slot.remote.ask(
+                    "read", task="summarise", files=[files[k] for k in slot.nodes], **request
+                )
                 for slot in self.slots
             )
         )
@@ -166,7 +180,9 @@ class Crew:
         scaling = Scaling.merge(summaries, kind_of(options), options.standardize, options.intercept)
         shared = {**request, "scaling": asdict(scaling)}
         recipes = bare_recipes(options, names, scaling)
-        self._recipes = [{**r, **shared, "file": file} for r, file in zip(recipes, files, strict=True)]
+        self._recipes = [
+            {**r, **shared, "file": file} for r, file in zip(recipes, files, strict=True)
+        ]
         return scaling
 
     async def _equip(self, slot: Slot) -> list[Any]:
@@ -229,7 +245,8 @@ class Crew:
             f"{getattr(slot, 'remote', f'worker {slot.number}')} with node "
             f"{listing((names[k] for k in slot.nodes), 3)}: {slot.stage}"
             for slot in self.slots
-            if slot.stage != "ready" and (not hasattr(slot, "remote") or slot.remote.owes or slot.remote.lost)
+            if slot.stage != "ready"
+            and (not hasattr(slot, "remote") or slot.remote.owes or slot.remote.lost)
         )
 
     async def dismiss(self, why: str | None) -> None:

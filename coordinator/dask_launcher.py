@@ -8,6 +8,7 @@ from collections import Counter
 from typing import Any
 
 import distributed
+from distributed.comm.addressing import get_address_host
 
 from ..experiment import values
 from ..experiment.errors import InputError
@@ -27,7 +28,8 @@ class Sealed:
 
 def supervise(sealed: Sealed) -> int:
     """Run on a Dask worker. The process ends with this task, and when its coordinator is lost."""
-    worker, task = distributed.get_worker(), distributed.worker.thread_state.key
+    worker = distributed.get_worker()
+    task = worker.get_current_task()
     distributed.secede()  # it only waits, so it should not hold one of Dask's threads
     process = entry.spawn()
     try:
@@ -68,11 +70,13 @@ class DaskLauncher(Launcher):
             self._client.wait_for_workers(1, timeout=options.startup_timeout)
         except TimeoutError:
             self.close()
-            raise InputError(f"the Dask cluster had no worker after {options.startup_timeout:g} s") from None
+            raise InputError(
+                f"the Dask cluster had no worker after {options.startup_timeout:g} s"
+            ) from None
         self.count = min(options.workers or len(self._client.nthreads()), len(plan.network.names))
         self.secret = secrets.token_bytes(32)
-        scheduler = self._client.scheduler.address
-        own = _route_to(distributed.comm.get_address_host(scheduler))
+        scheduler = self._client.scheduler_info()["address"]
+        own = _route_to(get_address_host(scheduler))
         self.bind = values.address(options.listen) if options.listen else (own, 0)
         self._advertise = own if self.bind[0] in ("0.0.0.0", "::") else self.bind[0], 0
         if options.advertise:
@@ -85,14 +89,17 @@ class DaskLauncher(Launcher):
     def start(self, ticket: int, boot: Note) -> None:
         # The scheduler may list a lost host for minutes, so those that failed us come last.
         load = Counter(where for _, where in self._futures.values())
-        host = distributed.comm.get_address_host
         where = min(
             sorted(self._client.nthreads()),
-            key=lambda w: (self._failed[host(w)], self._failed[w], load[w]),
+            key=lambda w: (self._failed[get_address_host(w)], self._failed[w], load[w]),
             default="",
         )
         future = self._client.submit(
-            supervise, Sealed(boot), key=f"lossnet-{uuid.uuid4().hex}", workers=where or None, retries=0
+            supervise,
+            Sealed(boot),
+            key=f"lossnet-{uuid.uuid4().hex}",
+            workers=where or None,
+            retries=0,
         )
         self._futures[ticket] = future, where
 
@@ -107,7 +114,7 @@ class DaskLauncher(Launcher):
     def stop(self, ticket: int) -> None:
         future, where = self._futures.pop(ticket)
         if where:
-            self._failed.update([where, distributed.comm.get_address_host(where)])
+            self._failed.update([where, get_address_host(where)])
         future.release()
 
     def close(self) -> None:

@@ -58,7 +58,11 @@ class LocalLauncher(Launcher):
 
     def trouble(self, ticket: int) -> str | None:
         process = self._processes[ticket]
-        return None if process.poll() is None else f"pid {process.pid} exited with {process.returncode}"
+        return (
+            None
+            if process.poll() is None
+            else f"pid {process.pid} exited with {process.returncode}"
+        )
 
     def stop(self, ticket: int) -> None:
         entry.end(self._processes.pop(ticket))

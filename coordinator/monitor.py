@@ -16,6 +16,7 @@ from ..protocol.control import Note
 from ..results.folder import RunFolder, csv_text
 from ..results.provenance import experiment_text, resolve
 from ..results.result import CURVE, FORMAT, NodeResult, Result
+from .curvature import CurvatureTracker
 from .gauge import Gauge
 from .judge import Judge, Verdict
 from .tally import Tally
@@ -29,9 +30,15 @@ class Observer:
 
     def warn(self, text: str) -> None: ...
 
-    def inform(self, text: str) -> None: ...
+    def inform(self, text: str) -> None:
+        """Something that the user must act on."""
 
-    def progress(self, seconds: float, units: float | None, error: float, exchanges: int) -> None: ...
+    def step(self, text: str) -> None:
+        """One run of a comparison has ended."""
+
+    def progress(
+        self, seconds: float, units: float | None, error: float, exchanges: int
+    ) -> None: ...
 
 
 class Monitor:
@@ -100,13 +107,16 @@ class Monitor:
         """Take the starting point."""
         self.gauge, self.judge = Gauge(self.plan, x), Judge(self.plan)
         self.tally, self.tuning = Tally(self.plan, hosts), tuning
+        self.curvature = CurvatureTracker(self.plan)
         self.began = True
         if self.folder is not None:
             self._experiment["step"] = self.plan.step
             if self.unit is not None and not self.plan.flat_out:
                 self._experiment["time_unit"] = self.unit
             self.folder.write("experiment.toml", experiment_text(self._experiment))
-        verdict = self.observe(0.0, {"x": x, "duals": 0 * x, "exchanges": 0, "upsets": 0, "overflow": None})
+        verdict = self.observe(
+            0.0, {"x": x, "duals": 0 * x, "exchanges": 0, "upsets": 0, "overflow": None}
+        )
         self.checkpoint()
         return verdict
 
@@ -134,6 +144,12 @@ class Monitor:
         verdict = self.judge.sample(now, self.error, sample["upsets"], sample["overflow"])
         if verdict in (Verdict.RETUNE, Verdict.START_OVER):
             self.event(now, "backoff", self.judge.message)
+        elif verdict is Verdict.GO and self.curvature.refresh(
+            now, self.error, self.x[self.gauge.alive]
+        ):
+            self.tuning = self.plan.retune(self.tuning)
+            self.log(f"took the Hessians again, with a trust of {self.curvature.trust:.2f}")
+            return Verdict.RETUNE
         return verdict
 
     def count(self, host: int, counts: Note) -> None:
@@ -153,7 +169,9 @@ class Monitor:
         if now < self.judge.last_fault:
             return False
         if (parts := len(self.gauge.parts)) > 1:
-            self.judge.end("partitioned", f"the network split into {parts} parts, each solved alone")
+            self.judge.end(
+                "partitioned", f"the network split into {parts} parts, each solved alone"
+            )
         else:
             self.judge.end("converged", "")
         return True
@@ -207,7 +225,9 @@ class Monitor:
         living = set(alive.tolist())
         missing = [name for k, name in enumerate(network.names) if k not in living]
         if missing and status != "failed":
-            message = "; ".join(filter(None, [message, f"without the data of node {listing(missing)}"]))
+            message = "; ".join(
+                filter(None, [message, f"without the data of node {listing(missing)}"])
+            )
         # While the run goes on, the estimates are in iterates.npy and need no second copy.
         x = self.x[:, :0] if status == "running" else self.x
         mean = x[alive].mean(axis=0)
@@ -223,6 +243,7 @@ class Monitor:
             message=message,
             engine="simulator" if plan.simulated else "cluster",
             method=plan.method,
+            step=plan.step if began else None,
             seed=plan.options.seed,
             tol=plan.options.tol,
             error=self.error if self.error < inf else None,
@@ -251,10 +272,14 @@ class Monitor:
             workers=self.workers,
             nodes=[
                 NodeResult(name, x[k], delay, int(per_node[k]), self.pids[k], k in living)
-                for k, (name, delay) in enumerate(zip(network.names, network.node_delay.tolist(), strict=True))
+                for k, (name, delay) in enumerate(
+                    zip(network.names, network.node_delay.tolist(), strict=True)
+                )
             ],
             folder=self.folder.path if self.folder else None,
-            curve={name: np.array(column) for name, column in self.curve.items() if status != "running"},
+            curve={
+                name: np.array(column) for name, column in self.curve.items() if status != "running"
+            },
         )
 
     def _coefficients(self, x: Array) -> dict[str, Any] | None:

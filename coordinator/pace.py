@@ -14,7 +14,7 @@ from .tally import Tally
 
 FLAT_OUT_UNIT = 1e-3  # seconds; what fault times count in under --time-unit 0
 SHORTEST_DELAY = 1e-3  # seconds; timers ring about 0.05 ms late
-TARGET_LOAD = 0.35
+TARGET_LOAD = 0.5  # by the cost model, which errs high; about a third when measured
 MAX_LOAD = 0.9
 MAX_SLIP = 0.1
 SAMPLE_BYTES_A_SECOND = 16 << 20
@@ -33,7 +33,9 @@ class Costs:
     @classmethod
     def measured_here(cls, plan: Plan, crowding: float) -> "Costs":
         solve = np.array([probe.solve_seconds(f) for f in plan.problem.objectives])
-        return cls(probe.message_seconds(), probe.vector_seconds(plan.problem.dim), solve, 0, crowding)
+        return cls(
+            probe.message_seconds(), probe.vector_seconds(plan.problem.dim), solve, 0, crowding
+        )
 
     @property
     def exchange(self) -> float:
@@ -42,7 +44,9 @@ class Costs:
 
 def round_up(seconds: float) -> float:
     decade = 10.0 ** math.floor(math.log10(seconds))
-    return float(f"{next(k for k in (1, 1.5, 2, 3, 5, 7, 10) if k * decade >= seconds * 0.999) * decade:.2g}")
+    return float(
+        f"{next(k for k in (1, 1.5, 2, 3, 5, 7, 10) if k * decade >= seconds * 0.999) * decade:.2g}"
+    )
 
 
 def show(seconds: float) -> str:
@@ -54,9 +58,12 @@ def choose_unit(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
     graph, tuning = plan.network.spectrum, plan.tuning
     if not len(tuning.delay):
         return SHORTEST_DELAY
-    done, tried = graph.at_nodes(tuning.expected), graph.at_nodes(tuning.rate)
-    # Messages for each end: a refusal takes two in all, and an RLNM exchange three.
-    messages = tried + 0.5 * done if plan.family == "rlnm" else 1.25 * done
+    done = graph.at_nodes(tuning.expected)
+    messages = done  # for each node: half of those on its edges
+    if plan.family == "rlnm":
+        # Only idle nodes ask. A refusal takes two messages, and an exchange three.
+        idle = 1 - graph.at_nodes(tuning.expected * tuning.delay)
+        messages = graph.at_nodes(tuning.rate * (idle[graph.i] + idle[graph.j]) / 2) + done / 2
     work = messages * costs.message + done * (costs.vector + costs.solve)
     shares = [float(work[nodes].sum()) for nodes in hosts]
     busiest = max(max(shares), sum(shares) / len(shares) * costs.crowding)

@@ -34,7 +34,8 @@ class Remote:
 
     def __str__(self) -> str:
         name = "a worker" if self.slot is None else f"worker {self.slot}"
-        return f"{name} ({self.hello.get('host')} at {self.hello.get('bind')}, pid {self.hello.get('pid')})"
+        host, bind, pid = map(self.hello.get, ("host", "bind", "pid"))
+        return f"{name} ({host} at {bind}, pid {pid})"
 
     def _take(self, note: Note) -> None:
         if note["kind"] != "reply":
@@ -60,7 +61,8 @@ class Remote:
     async def ask(self, kind: str, **fields: Any) -> Note:
         if self.lost is None:
             self._asked = number = self._asked + 1
-            self._waiting[number] = future = asyncio.get_running_loop().create_future()
+            future: asyncio.Future[Note] = asyncio.get_running_loop().create_future()
+            self._waiting[number] = future
             self.tell(kind, id=number, **fields)
             try:
                 if answer := await future:

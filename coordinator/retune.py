@@ -9,7 +9,7 @@ from ..optim.rates import DUTY
 from ..optim.tuning import Tuning, with_momentum
 from ..optim.vectors import Array
 
-IN_FLIGHT = 6  # exchanges that keep one worker busy; more of them only meet more refusals
+IN_FLIGHT = 8  # exchanges that keep one worker busy; more of them only meet more refusals
 MIN_DUTY = 0.12
 CAUTION = 0.7  # real rates wander, and momentum tuned for too high a rate diverges
 
@@ -35,7 +35,12 @@ class Retuner:
         """A new tuning, if things have changed enough. `cpu_units` is the busiest worker's total."""
         plan, old = self.plan, self.tuning
         window, fresh = now - self._at, counts - self._counts
-        if plan.family == "sync" or not len(delay) or delay.min() <= 0 or fresh.sum() < 3 * len(delay):
+        if (
+            plan.family == "sync"
+            or not len(delay)
+            or delay.min() <= 0
+            or fresh.sum() < 3 * len(delay)
+        ):
             return None
         load = (cpu_units - self._cpu) / window
         self._at, self._counts, self._cpu = now, counts, cpu_units

@@ -14,7 +14,9 @@ MIN_LENGTH = 16
 def read_secret(file: str | None) -> bytes:
     if file is None:
         if VARIABLE not in os.environ:
-            raise InputError(f"coordinator and workers need a secret: give --secret-file or set {VARIABLE}")
+            raise InputError(
+                f"coordinator and workers need a secret: give --secret-file or set {VARIABLE}"
+            )
         secret = os.fsencode(os.environ[VARIABLE])
     else:
         path = Path(file).expanduser()

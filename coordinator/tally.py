@@ -57,7 +57,9 @@ class Tally:
     def edge_rows(self, asked: Array, expected: Array, units: float) -> list[tuple[Any, ...]]:
         network, counts = self.plan.network, self.exchanges()
         columns = (network.delay, self.measured_delays(), asked, expected, counts / (units or 1))
-        rows = zip(network.edges.tolist(), counts.tolist(), *(c.tolist() for c in columns), strict=True)
+        rows = zip(
+            network.edges.tolist(), counts.tolist(), *(c.tolist() for c in columns), strict=True
+        )
         return [
             ("i", "j", "source", "target", "exchanges", "delay", "measured_delay", "attempt_rate",
              "expected_rate", "achieved_rate"),

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..optim.vectors import Array
 from .errors import InputError
 from .sheet import MISSING, Row, Sheet, clean, is_number, is_text, open_sheet, parse_number
-from .table import Reading, Table, assign_roles, check_shape, numbered
+from .table import Reading, Table, assign_roles, check_shape
 
 _INDEX_NAME = re.compile(r"(row[ _]?)?(id|index|idx|no\.?|nr\.?|num|number)|row|#|level_0", re.I)
 _FOOTER = re.compile(r"(grand |sub)?totals?|sum|summe|mean|average|gesamt", re.I)
@@ -57,14 +57,6 @@ def read_csv(path: Path, reading: Reading, notes: list[str]) -> Table:
     table = Table(source, columns, np.concatenate(blocks), None, np.array(lines))
     if roles.target is not None:
         table.target, table.y = names[roles.target], as_labels(labels, mark)
-        if reading.labels == "numbers":
-            words = [k for k, cell in enumerate(labels) if parse_number(cell, mark) is None][:1] if (
-                table.y.dtype.kind != "f") else []  # fmt: skip
-            for k in words:
-                raise InputError(
-                    f"{table.place(k, table.target)}: {labels[k]!r} is not a number; "
-                    "for classes use --problem logistic or multinomial"
-                )
     if roles.group is not None:
         table.groups = np.array(groups)
     return table
@@ -156,7 +148,9 @@ def _fits(source: str, row: Row, header: list[str], width: int, blank: list[int]
                 and any(map(is_text, header)))  # fmt: skip
 
 
-def _numbers(source: str, block: list[Row], wanted: list[int], names: list[str], mark: str) -> Array:
+def _numbers(
+    source: str, block: list[Row], wanted: list[int], names: list[str], mark: str
+) -> Array:
     pick = itemgetter(*wanted, wanted[0])  # the extra one keeps the result a tuple
     text = "\0".join(["\0".join(pick(cells)) for _, cells in block])
     # float() would read 1_0 as 10, and take a thousands mark for a point.

@@ -54,7 +54,9 @@ def _table(options: Options, names: list[str], notes: list[str]) -> Iterator[tup
             elif len(columns) == 2 and delays == columns[:1]:
                 columns.reverse()
         if len(columns) != 2 or not rows:
-            raise InputError(f"{sheet.path} needs two columns, node and delay, and at least one row")
+            raise InputError(
+                f"{sheet.path} needs two columns, node and delay, and at least one row"
+            )
         for line, cells in rows:
             if len(cells) <= max(columns) or any(cells[max(sheet.width, len(top)) :]):
                 raise InputError(f"{sheet.path}, line {line} is not a node and its delay")
@@ -67,7 +69,11 @@ def _table(options: Options, names: list[str], notes: list[str]) -> Iterator[tup
 
 
 def node_delays(
-    find: Finder, names: list[str], data: list[Mapping[Any, Any]], options: Options, notes: list[str]
+    find: Finder,
+    names: list[str],
+    data: list[Mapping[Any, Any]],
+    options: Options,
+    notes: list[str],
 ) -> tuple[Array, list[int]]:
     """The delays, and which nodes are stragglers."""
     delays = np.ones(len(names))

@@ -51,7 +51,9 @@ def parse_fault(spec: str, network: Network) -> Fault:
         nodes = (network.find(given["node"], where),)
     elif "edge" in given:
         nodes = _edge(given["edge"], network, where)
-    return Fault(kind, nodes, numbers["at"], numbers["back"], numbers.get("by", numbers.get("p", 0.0)))
+    return Fault(
+        kind, nodes, numbers["at"], numbers["back"], numbers.get("by", numbers.get("p", 0.0))
+    )
 
 
 def _edge(text: str, network: Network, where: str) -> tuple[int, ...]:

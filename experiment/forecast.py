@@ -92,6 +92,7 @@ def forecast(plan: Plan) -> dict[str, Any]:
     paper = rates.paper_rates(graph, delay)
     ppp = exchange_tuning(plan.steps, delay, 1 / delay, 1 / delay)
     ppp = with_momentum(ppp, plan.steps.scalar(), 1 / delay, as_printed=True)
+    ppp_gap = graph.gap(1 / delay)[0]
     per_exchange = bounds.theorem_3_rate(graph, paper, options.epsilon, kappa)
     gap, mode = graph.gap(tuning.expected)
     strain = tuning.expected * (mode[graph.i] - mode[graph.j]) ** 2
@@ -101,14 +102,17 @@ def forecast(plan: Plan) -> dict[str, Any]:
         "attempt_rates": {"min": float(tuning.rate.min()), "max": float(tuning.rate.max())},
         "gaps": {
             "sync": graph.gap(1 / (1 + graph.degree))[0] / float(delay.max()),
-            "ppp": ppp.gap,
+            "ppp": ppp_gap,
             "rlnm": graph.gap(paper)[0],
             "achieved": gap,
         },
         "eta": tuning.eta if momentum else None,
         "beta": float((tuning.lead / tuning.s).max()) if momentum else None,
         "proved": {
-            "theorem_1_units": max(0, log(bounds.theorem_1(ppp.gap, kappa, 0) / tol)) * 2 * kappa / ppp.gap,
+            "theorem_1_units": max(0, log(bounds.theorem_1(ppp_gap, kappa, 0) / tol))
+            * 2
+            * kappa
+            / ppp_gap,
             "theorem_2_units": max(0, log(bounds.theorem_2(ppp.eta, kappa, 0) / tol)) / ppp.eta,
             "theorem_2_eta": ppp.eta,
             "theorem_3_exchanges": max(0, log(kappa / tol)) / per_exchange,

@@ -82,7 +82,12 @@ KINDS = {
     ),
 }
 _RANDOM = ("regular", "geometric", "erdos-renyi", "small-world")
-_ALIASES = {"ring": "cycle", "er": "erdos-renyi", "erdos": "erdos-renyi", "smallworld": "small-world"}
+_ALIASES = {
+    "ring": "cycle",
+    "er": "erdos-renyi",
+    "erdos": "erdos-renyi",
+    "smallworld": "small-world",
+}
 
 
 def is_generated(spec: str) -> bool:

@@ -16,8 +16,12 @@ from .options import Options
 from .sheet import Row, Sheet, clean, is_number, is_text, open_sheet, parse_number
 from .text import open_bytes, read_text, suffix
 
-_SOURCES = re.compile(r"(source|src|from|start|head|origin|node|vertex|id|[uvaixn])[ _]?(id|node|[01aiu])?")
-_TARGETS = re.compile(r"(target|dst|dest|destination|to|end|tail|node|vertex|id|[vbjyn])[ _]?(id|node|[12bjv])?")
+_SOURCES = re.compile(
+    r"(source|src|from|start|head|origin|node|vertex|id|[uvaixn])[ _]?(id|node|[01aiu])?"
+)
+_TARGETS = re.compile(
+    r"(target|dst|dest|destination|to|end|tail|node|vertex|id|[vbjyn])[ _]?(id|node|[12bjv])?"
+)
 
 
 def read_graph(path: Path, options: Options, notes: list[str]) -> "nx.Graph[Any]":
@@ -57,11 +61,15 @@ def _from_gml(text: str) -> "nx.Graph[Any]":
     # Published files repeat edges without saying so, which networkx refuses in a plain graph.
     text = re.sub(r"\bmultigraph\s+[01]\b", "", text)
     text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
-    graph: nx.Graph[Any] = nx.parse_gml(text, label=None)
-    labels = {node: clean(str(data.get("label", ""))) or str(node) for node, data in graph.nodes(data=True)}
+    graph: nx.Graph[Any] = nx.parse_gml(text, label="id")
+    labels = {
+        node: clean(str(data.get("label", ""))) or str(node)
+        for node, data in graph.nodes(data=True)
+    }
     uses = Counter(labels.values())
     return nx.relabel_nodes(
-        graph, {node: label if uses[label] == 1 else f"{label}#{node}" for node, label in labels.items()}
+        graph,
+        {node: label if uses[label] == 1 else f"{label}#{node}" for node, label in labels.items()},
     )
 
 
@@ -83,7 +91,9 @@ def _from_json(data: Any, path: Path) -> "nx.Graph[Any]":
                 link[end] = ids[link[end]]
             link[end] = str(link[end])
             if link[end] not in known:
-                raise InputError(f"{path}: an edge names {link[end]!r}, which is not among the nodes")
+                raise InputError(
+                    f"{path}: an edge names {link[end]!r}, which is not among the nodes"
+                )
     nodes = [{**node, "id": str(name)} for node, name in zip(data["nodes"], ids, strict=True)]
     whole = {"directed": data.get("directed"), "multigraph": True, "nodes": nodes, "edges": links}
     graph: nx.Graph[Any] = nx.node_link_graph(whole, edges="edges")
@@ -127,7 +137,9 @@ def _as_matrix(sheet: Sheet, rows: list[Row], options: Options) -> "nx.Graph[Any
     if any(len(cells) != len(body) or any(map(is_text, cells)) for cells in body):
         return None
     mark = sheet.decimal_mark(options.decimal, ((rows[0][0], c) for cells in body for c in cells))
-    matrix = np.array([[parse_number(c or "0", mark) for c in cells] for cells in body], dtype=float)
+    matrix = np.array(
+        [[parse_number(c or "0", mark) for c in cells] for cells in body], dtype=float
+    )
     # Three edges with weights are a square table too, but seldom a symmetric one.
     plausible = (matrix == matrix.T).all() or np.isin(matrix, (0, 1)).all()
     if options.graph_format == "auto" and len(body) <= 3 and not names:
@@ -172,7 +184,9 @@ def _as_edges(sheet: Sheet, rows: list[Row], options: Options) -> "nx.Graph[Any]
     for line, cells in rows:
         where = f"{sheet.path}, line {line}"
         if len(cells) <= max(ends) or not all(cells[k] for k in ends):
-            raise InputError(f"{where}: an edge needs two nodes, but the line is {' '.join(cells)!r}")
+            raise InputError(
+                f"{where}: an edge needs two nodes, but the line is {' '.join(cells)!r}"
+            )
         data: dict[str, Any] = {}
         if len(cells) > 2 and cells[2].startswith("{"):
             try:  # as networkx.write_edgelist saves attributes
@@ -180,13 +194,16 @@ def _as_edges(sheet: Sheet, rows: list[Row], options: Options) -> "nx.Graph[Any]
             except (ValueError, SyntaxError, TypeError):
                 raise InputError(f"{where}: cannot read the edge's attributes") from None
         elif any(cells[len(header) if header else sheet.width :]):
-            raise InputError(f"{where} has {len(cells)} cells, where other lines have {sheet.width}")
+            raise InputError(
+                f"{where} has {len(cells)} cells, where other lines have {sheet.width}"
+            )
         else:
             for k, cell in enumerate(cells[: len(header) if header else None]):
                 name = header[k] if header else "weight" if k == 2 else str(k + 1)
                 if k not in ends and cell:
                     data[name] = cell if (number := parse_number(cell, mark)) is None else number
-        graph.add_edges_from([(*(node_name(cells[k]) for k in ends), data)])
+        source, target = (node_name(cells[k]) for k in ends)
+        graph.add_edges_from([(source, target, data)])
     return graph
 
 

@@ -39,7 +39,9 @@ class Network:
 
     def find(self, name: str, where: str) -> int:
         if (name := clean(name)) not in self.index:
-            raise InputError(f"{where}: the graph has no node {name!r}; {suggest(name, self.names)}")
+            raise InputError(
+                f"{where}: the graph has no node {name!r}; {suggest(name, self.names)}"
+            )
         return self.index[name]
 
 
@@ -93,7 +95,11 @@ def build_network(options: Options, notes: list[str]) -> Network:
 
 
 def _merge_edges(
-    graph: "nx.Graph[Any]", place: dict[Any, int], names: list[str], options: Options, notes: list[str]
+    graph: "nx.Graph[Any]",
+    place: dict[Any, int],
+    names: list[str],
+    options: Options,
+    notes: list[str],
 ) -> dict[tuple[int, int], float]:
     """Each edge once, with its own delay. Of parallel edges the quickest counts."""
     lengths: dict[tuple[int, int], float] = {}
@@ -119,7 +125,9 @@ def _merge_edges(
             "give --undirected to use them in both directions"
         )
     if repeats := graph.number_of_edges() - loops - len(lengths):
-        notes.append(f"graph: merged {repeats} edges that were repeated or listed in both directions")
+        notes.append(
+            f"graph: merged {repeats} edges that were repeated or listed in both directions"
+        )
     if loops:
         notes.append(f"graph: dropped {loops} self-loops")
     return lengths

@@ -19,7 +19,9 @@ MAX_DIM = 10_000_000
 
 
 def _option(group: str, default: Any, parse: v.Parser, hint: str, text: str) -> Any:
-    return field(default=default, metadata={"group": group, "parse": parse, "hint": hint, "help": text})
+    return field(
+        default=default, metadata={"group": group, "parse": parse, "hint": hint, "help": text}
+    )
 
 
 @dataclass(frozen=True)
@@ -116,12 +118,20 @@ class Options:
         "auto encrypts every link that may leave loopback")
     local_data: bool = _option("cluster", False, v.flag, "",
         "each node's file is read on its own host and stays there")
+
+    methods: tuple[Any, ...] = _option("compare", ("sync", "sync-accelerated", "cdm", "cacdm"),
+        v.items, "A,B", "the first is the baseline; add +paper, +tuned, +scalar, +curvature or +ppp")
+    seeds: tuple[int, ...] = _option("compare", (0, 1, 2), v.seeds, "N|A,B",
+        "how many seeds, or which")
+    sweep: Any = _option("compare", None, v.anything, "OPTION=A,B",
+        "an option to vary, such as slowdown=1,10,100, stragglers=0,0.1 or graph=cycle:20,grid:4x5")
+    simulate: bool = _option("compare", False, v.flag, "", "compare in virtual time")
     # fmt: on
 
     def changed(self, changes: Mapping[str, Any], source: Path | None = None) -> "Options":
         """With the given values parsed and set. None stands for the default."""
         known = {option.name: option for option in fields(self)}
-        parsed = {}
+        parsed: dict[str, Any] = {}
         for key, value in changes.items():
             name = key.strip().lower().replace("-", "_")
             where = f"{source}: {key}" if source else f"--{name.replace('_', '-')}"
@@ -156,7 +166,9 @@ class Options:
     def anchored(self, folder: Path) -> "Options":
         """With relative paths taken from `folder`."""
         paths = self.files()
-        paths.update({name: (p, "") for name in ("out", "secret_file") if (p := getattr(self, name))})
+        paths.update(
+            {name: (p, "") for name in ("out", "secret_file") if (p := getattr(self, name))}
+        )
         moved: dict[str, Any] = {
             name: os.path.abspath(folder / os.path.expanduser(path)) + suffix
             for name, (path, suffix) in paths.items()

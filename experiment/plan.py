@@ -30,7 +30,7 @@ from .problem import Problem, build_problem, node_files, reading_of
 from .user_code import describe_code
 
 MAX_STEP_MATRICES = 50_000_000  # edges × dimension², for `--step curvature`
-AUTO_CURVATURE_DIM = 300
+AUTO_CURVATURE_DIM = 150
 
 
 @dataclass
@@ -55,7 +55,9 @@ class Plan:
     def family(self) -> str:
         if self.code["method"] is not None:
             return "rlnm"
-        return {"sync": "sync", "sync-accelerated": "sync", "overlap": "overlap"}.get(self.method, "rlnm")
+        return {"sync": "sync", "sync-accelerated": "sync", "overlap": "overlap"}.get(
+            self.method, "rlnm"
+        )
 
     @cached_property
     def rule(self) -> Any:
@@ -77,22 +79,34 @@ class Plan:
     def ppp(self) -> bool:
         return self.options.model == "ppp" and self.family == "rlnm"
 
+    @property
+    def as_printed(self) -> bool:
+        """Whether rates and momentum follow the paper."""
+        return self.ppp or self.options.rates == "paper"
+
     @cached_property
     def step(self) -> str:
         options, problem = self.options, self.problem
         if problem.kind == "average":
             return "scalar"  # which is the exact step here
         small = len(self.network.edges) * problem.dim**2 <= MAX_STEP_MATRICES
-        if options.step == "auto":
-            wins = problem.kind == "ridge" and problem.solvable and options.rates != "paper"
-            return "curvature" if wins and small and problem.dim <= AUTO_CURVATURE_DIM else "scalar"
-        if options.step == "curvature" and not problem.solvable:
-            raise InputError("--step curvature needs a built-in problem")
-        if options.step == "curvature" and not small:
-            raise InputError(
-                f"--step curvature holds a matrix for each edge, and edges × dimensions² is past "
-                f"the limit of {MAX_STEP_MATRICES:,}; use --step scalar"
+        obstacle = None
+        if not problem.solvable:
+            obstacle = "needs a built-in problem"
+        elif not small:
+            obstacle = (
+                "holds a matrix for each edge, and edges × dimensions² is past the limit of "
+                f"{MAX_STEP_MATRICES:,}"
             )
+        elif problem.kind != "ridge" and self.family == "sync":
+            obstacle = (
+                f"changes as a {problem.kind} run goes, which synchronous rounds cannot follow"
+            )
+        if options.step == "auto":
+            wins = not obstacle and not self.as_printed and problem.dim <= AUTO_CURVATURE_DIM
+            return "curvature" if wins else "scalar"
+        if options.step == "curvature" and obstacle:
+            raise InputError(f"--step curvature {obstacle}; use --step scalar")
         return options.step
 
     def check_method(self) -> None:
@@ -102,11 +116,19 @@ class Plan:
 
     @cached_property
     def steps(self) -> Steps:
+        exact = self.problem.kind == "ridge"
+        return self.steps_at(np.zeros(self.problem.dim), trust=1.0 if exact else 0.0)
+
+    def steps_at(self, x: Array, trust: float) -> Steps:
+        """The steps for the Hessians at x. With no trust in them, that is the safe scalar step."""
         problem, hessians = self.problem, None
         if self.step == "curvature":
-            zero = np.zeros(problem.dim)
-            hessians = np.array([f.hessian(f.estimate(zero)) for f in problem.objectives])
-        curvature = Curvature(problem.sigma, problem.smoothness, hessians, problem.kind == "average")
+            floor = problem.sigma[:, None, None] * np.eye(problem.dim)
+            hessians = np.array([f.hessian(x) for f in problem.objectives]) if trust else floor
+            hessians = floor + trust * (hessians - floor)
+        curvature = Curvature(
+            problem.sigma, problem.smoothness, hessians, problem.kind == "average"
+        )
         return Steps(self.network.spectrum, curvature)
 
     @cached_property
@@ -122,20 +144,26 @@ class Plan:
             return sync_tuning(steps, delay, self.accelerated)
         if self.family == "overlap":
             return overlap_tuning(steps, delay)
-        as_printed = self.ppp or self.options.rates == "paper"
         if self.ppp:
             rate = expected = 1 / delay
         else:
             planned = np.maximum(delay, floor)
-            if as_printed:
+            if self.as_printed:
                 rate = rates.paper_rates(graph, planned)
             else:
                 rate = rates.attempt_rates(graph, rates.tuned_targets(graph, planned), delay)
             expected = rates.achieved_rates(graph, rate, delay, self.options.epsilon)
-        plain = exchange_tuning(steps, delay, rate, expected)
+        return self.retune(exchange_tuning(steps, delay, rate, expected))
+
+    def retune(self, old: Tuning) -> Tuning:
+        """Keep the delays and rates, and work out the rest for the present steps."""
+        if self.family == "overlap":
+            return overlap_tuning(self.steps, old.delay)
+        plain = exchange_tuning(self.steps, old.delay, old.rate, old.expected)
         if not self.accelerated:
             return plain
-        return with_momentum(plain, steps, rate if as_printed else expected, as_printed)
+        basis = old.rate if self.as_printed else old.expected
+        return with_momentum(plain, self.steps, basis, self.as_printed)
 
     @property
     def settings(self) -> Settings:
@@ -180,13 +208,17 @@ def make_plan(options: Options, simulated: bool) -> Plan:
     if len(gone) == len(network.names):
         raise InputError("the faults leave no node alive")
     try:
-        code = {name: describe_code(options, name, len(network.names)) for name in ("problem", "method")}
+        code = {
+            name: describe_code(options, name, len(network.names)) for name in ("problem", "method")
+        }
         plan = Plan(options, simulated, network, faults, code, notes)
         _check_modes(plan)
         if options.local_data and not simulated:
             reading_of(options)
             if "{node}" not in str(options.data) or not node_files(options, network.names):
-                raise InputError("--local-data needs --data with {node} in it, as in data/{node}.csv")
+                raise InputError(
+                    "--local-data needs --data with {node} in it, as in data/{node}.csv"
+                )
         else:
             plan.problem = build_problem(options, network, code["problem"], notes)
             plan.check_method()
@@ -198,17 +230,25 @@ def make_plan(options: Options, simulated: bool) -> Plan:
 def _check_modes(plan: Plan) -> None:
     options = plan.options
     if options.model == "ppp" and plan.family == "overlap":
-        raise InputError("--model ppp has no exchanges in flight, so --method overlap cannot use it")
+        raise InputError(
+            "--model ppp has no exchanges in flight, so --method overlap cannot use it"
+        )
     if plan.ppp and (options.jitter or any(fault.kind == "slow" for fault in plan.faults)):
-        raise InputError("--model ppp has instant exchanges, so jitter and slow faults do not apply")
+        raise InputError(
+            "--model ppp has instant exchanges, so jitter and slow faults do not apply"
+        )
     if options.step == "curvature" and options.local_data and not plan.simulated:
-        raise InputError("--step curvature needs the nodes' Hessians, which --local-data keeps away")
+        raise InputError(
+            "--step curvature needs the nodes' Hessians, which --local-data keeps away"
+        )
     if plan.flat_out and options.max_units is not None:
         raise InputError("--time-unit 0 has no units to count; use --timeout, not --max-units")
     network = plan.network
     if plan.flat_out and ((network.delay != 1).any() or options.jitter):
         ones = np.ones_like(network.node_delay), np.ones_like(network.delay)
         plan.network = Network(network.names, network.edges, *ones, [])
-        plan.notes.append("--time-unit 0 injects nothing, so stragglers, delays and jitter are ignored")
+        plan.notes.append(
+            "--time-unit 0 injects nothing, so stragglers, delays and jitter are ignored"
+        )
     if 0 < options.tol < 1e-24:
         plan.notes.append(f"--tol {options.tol:g} is near round-off, and may never be reached")

@@ -132,7 +132,9 @@ def check_dimension(kind: str, nodes: int, dim: int) -> None:
         )
 
 
-def build_problem(options: Options, network: Network, code: Note | None, notes: list[str]) -> Problem:
+def build_problem(
+    options: Options, network: Network, code: Note | None, notes: list[str]
+) -> Problem:
     kind = kind_of(options)
     scaling = None
     if options.data is None:

@@ -8,6 +8,7 @@ import numpy as np
 from ..optim.vectors import Array
 from ..protocol.control import Note
 from .errors import InputError, listing
+from .sheet import is_text
 from .table import Table
 
 MAX_CLASSES = 100
@@ -24,8 +25,9 @@ def check_labels(table: Table, kind: str) -> None:
         return
     if kind == "ridge":
         if table.y.dtype.kind != "f":
+            row = next((k for k, word in enumerate(table.y.tolist()) if is_text(word)), 0)
             raise InputError(
-                f"{table.place(0, table.target)}: ridge needs numbers, not {str(table.y[0])!r}; "
+                f"{table.place(row, table.target)}: {str(table.y[row])!r} is not a number; "
                 "for classes use --problem logistic or multinomial"
             )
         return
@@ -72,7 +74,9 @@ class Scaling:
     classes: list[Any]
 
     @classmethod
-    def merge(cls, summaries: list[Note], kind: str, standardize: bool, intercept: bool) -> "Scaling":
+    def merge(
+        cls, summaries: list[Note], kind: str, standardize: bool, intercept: bool
+    ) -> "Scaling":
         columns = list(summaries[0]["columns"])
         if all(summary["sparse"] for summary in summaries):
             columns = sorted({name for s in summaries for name in s["columns"]}, key=int)

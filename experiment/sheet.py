@@ -1,4 +1,4 @@
-"""Rows of cells from delimited text, and the numbers in them, as people and spreadsheets save them."""
+"""Rows of delimited text, and the numbers in them, as people and spreadsheets save them."""
 
 import csv
 import re
@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from itertools import chain
 from math import nan
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from .errors import InputError
 from .text import open_text
@@ -48,7 +48,7 @@ def is_text(cell: str) -> bool:
     return parse_number(cell, ".") is None and parse_number(cell, ",") is None
 
 
-def _split(lines: Iterable[str], delimiter: str) -> "csv.Reader":
+def _split(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -127,9 +127,9 @@ class Sheet:
             lone = len(filled) == 1 and self.width > 1 and (header_below or len(under) > 2)
             short = len(filled) < len(under) - 1 or len(cells) != self.width
             comment = cells[0].startswith(_COMMENT) and len(cells) != self.width
-            if not ((lone and clean(cells[0])) or (short and header_below) or comment):
-                if not (len(filled) == 1 and len(cells) != self.width):
-                    return
+            bare = len(filled) == 1 and len(cells) != self.width
+            if not ((lone and clean(cells[0])) or (short and header_below) or comment or bare):
+                return
             self.notes.append(f"{self.path.name}: skipped line {line} as a title")
             del self.head[0]
 

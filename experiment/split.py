@@ -33,7 +33,9 @@ def deal(table: Table, network: Network, spec: str, seed: int) -> list[Indices]:
     kind, argument = parse_split(spec)
     rows, nodes = len(table.X), len(network.names)
     if rows < nodes:
-        raise InputError(f"{table.source} has fewer rows ({rows}) than the graph has nodes ({nodes})")
+        raise InputError(
+            f"{table.source} has fewer rows ({rows}) than the graph has nodes ({nodes})"
+        )
     rng = np.random.default_rng([seed, 2])
     if kind == "even":
         return np.array_split(rng.permutation(rows), nodes)
@@ -44,7 +46,9 @@ def deal(table: Table, network: Network, spec: str, seed: int) -> list[Indices]:
     elif kind == "sorted":
         return np.array_split(np.argsort(table.y, kind="stable"), nodes)
     else:
-        owner = _skewed_owners(np.unique(table.y, return_inverse=True)[1], nodes, float(argument), rng)
+        owner = _skewed_owners(
+            np.unique(table.y, return_inverse=True)[1], nodes, float(argument), rng
+        )
     order = np.argsort(owner, kind="stable")
     return np.split(order, np.cumsum(np.bincount(owner, minlength=nodes))[:-1])
 

@@ -47,7 +47,9 @@ class Table:
 
     def take(self, rows: NDArray[Any]) -> "Table":
         y, groups = (None if part is None else part[rows] for part in (self.y, self.groups))
-        return Table(self.source, self.columns, self.X[rows], y, self.rows[rows], self.target, groups)
+        return Table(
+            self.source, self.columns, self.X[rows], y, self.rows[rows], self.target, groups
+        )
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,12 @@ def numbered(count: int) -> list[str]:
 
 
 def assign_roles(
-    source: str, names: list[str], reading: Reading, skip: set[int], labelled: bool, notes: list[str]
+    source: str,
+    names: list[str],
+    reading: Reading,
+    skip: set[int],
+    labelled: bool,
+    notes: list[str],
 ) -> Roles:
     """`labelled` means that the labels come from elsewhere than these columns."""
     skip = skip | {find_column(name, names, f"{source}: --ignore") for name in reading.ignore}
@@ -122,7 +129,7 @@ def check_shape(source: str, rows: int, columns: int, reading: Reading) -> None:
 
 def without_gaps(table: Table, reading: Reading, notes: list[str]) -> Table:
     """Refuse or drop rows with a missing value. Among words, that is the empty one."""
-    bad = ~np.isfinite(table.X).all(axis=1)
+    bad: Any = ~np.isfinite(table.X).all(axis=1)
     if table.y is not None:
         bad |= ~np.isfinite(table.y) if table.y.dtype.kind == "f" else table.y == ""
     if bad.any():

@@ -15,7 +15,7 @@ from .errors import InputError, listing
 from .table import Reading, Table, assign_roles, check_shape, numbered, without_gaps
 from .text import open_bytes, open_text, suffix
 
-_SPARSE_LINE = re.compile(r"^\s*[^\s,;:]+\s+(qid:\d+\s+)?\d+:[-+.\deE]+(\s+\d+:\S+)*\s*(#.*)?$", re.M)
+_SPARSE_LINE = re.compile(r"^[ \t]*[-+.\w]+[ \t]+(qid:\d+ +)?\d+:[-+.\deE]+([ \t]+\d+:|[ \t]*$)", re.M)
 
 
 def read_table(data: Any, labels: Any, reading: Reading, notes: list[str]) -> Table:
@@ -37,9 +37,7 @@ def _read_file(path: Path, reading: Reading, notes: list[str]) -> Table:
     if start.startswith(b"\x93NUMPY") or suffix(path) in (".npy", ".npz"):
         return _read_numpy(path, reading, notes)
     text = start.replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
-    if suffix(path) in (".libsvm", ".svm", ".svmlight") or (
-        suffix(path) not in (".csv", ".tsv") and _SPARSE_LINE.search(text.rpartition(" ")[0] or text)
-    ) or _SPARSE_LINE.match(text):  # fmt: skip
+    if suffix(path) in (".libsvm", ".svm", ".svmlight") or _SPARSE_LINE.search(text):
         return _read_libsvm(path, reading, notes)
     return read_csv(path, reading, notes)
 
@@ -118,7 +116,9 @@ def _from_arrays(
     for place, k in enumerate(roles.features):
         column = columns[k] if columns[k].dtype.kind in "fiub" else _labels(columns[k])
         if column.dtype.kind not in "fiub":
-            row = next(r for r, word in enumerate(column) if as_labels([word], ".").dtype.kind != "f")
+            row = next(
+                r for r, word in enumerate(column) if as_labels([word], ".").dtype.kind != "f"
+            )
             raise InputError(
                 f"{table.place(row, names[k])}: {str(column[row])!r} is not a number; "
                 "code it as numbers, or leave the column out with --ignore"
@@ -137,7 +137,8 @@ def _from_arrays(
 
 def _read_libsvm(path: Path, reading: Reading, notes: list[str]) -> Table:
     """scikit-learn's reader would be a heavy dependency, and its errors name no line."""
-    labels, lines, counts, places, values = [], [], [], array("i"), array("d")
+    labels, counts, places, values = [], [], array("i"), array("d")
+    lines: list[int] = []
     widest = 0
     with open_text(path, reading.encoding, notes) as file:
         for number, line in enumerate(file, 1):

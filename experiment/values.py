@@ -35,13 +35,13 @@ positive = number(0, above=True)
 
 def whole(low: int, high: int = 2**63 - 1) -> Parser:
     def parse(value: Any) -> int:
-        if isinstance(value, str) and re.fullmatch(r"\s*[+-]?[0-9]+\s*", value):
-            value = int(value)
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or float(value) % 1:
+        if not (match := re.fullmatch(r"\s*([+-]?[0-9]+)(\.0*)?\s*", str(value))):
             raise ValueError("must be a whole number")
-        found = math.floor(value)
+        found = int(match[1])
         if not low <= found <= high:
-            raise ValueError(f"must be at least {low}" if found < low else f"must be at most {high}")
+            raise ValueError(
+                f"must be at least {low}" if found < low else f"must be at most {high}"
+            )
         return found
 
     return parse
@@ -102,6 +102,25 @@ def names(value: Any) -> tuple[str, ...]:
         value = value.split(",")
     items = value if isinstance(value, Iterable) else [value]
     return tuple(name for item in items if (name := str(item).strip()))
+
+
+def items(value: Any) -> tuple[Any, ...]:
+    found = (
+        names(value)
+        if isinstance(value, str)
+        else tuple(value)
+        if isinstance(value, Iterable)
+        else ()
+    )
+    if not found:
+        raise ValueError("must list at least one")
+    return found
+
+
+def seeds(value: Any) -> tuple[int, ...]:
+    if isinstance(value, numbers.Real) or (isinstance(value, str) and "," not in value):
+        return tuple(range(whole(1, 100_000)(value)))
+    return tuple(dict.fromkeys(map(whole(0), items(value))))
 
 
 def repeated(value: Any) -> tuple[str, ...]:

@@ -90,7 +90,12 @@ class Channel(asyncio.Protocol):
         # of our own they are still answered for a process that is only stopped.
         sock = self.transport.get_extra_info("socket")
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        limits = {"KEEPIDLE": 2, "KEEPINTVL": 2, "KEEPCNT": 5, "USER_TIMEOUT": SILENCE_SECONDS * 1000}
+        limits = {
+            "KEEPIDLE": 2,
+            "KEEPINTVL": 2,
+            "KEEPCNT": 5,
+            "USER_TIMEOUT": SILENCE_SECONDS * 1000,
+        }
         for name, value in limits.items():
             if hasattr(socket, f"TCP_{name}"):
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, f"TCP_{name}"), value)

@@ -74,6 +74,7 @@ class Mesh(Host):
         self.keys, self.log = keys, log
         self.clock = Clock()
         self.timers, self.chores = Timers(self.clock), Timers(self.clock)
+        self.set = self.timers.set  # type: ignore[method-assign]
         self.rng = Random(f"{settings.seed}/drop")
         self.generation = 0  # how often the run has started over
         self.incarnation = 0
@@ -85,9 +86,6 @@ class Mesh(Host):
         self._dialling: dict[Edge, asyncio.Task[None]] = {}
         self._slots: list[asyncio.Semaphore] = []
         self.listener = Listener(bind, 0, keys, self._answer, log)
-
-    def set(self, alarm: Alarm, at: float) -> None:
-        self.timers.set(alarm, at)
 
     def chore(self, task: Callable[[float], None], at: float) -> None:
         self.chores.set(Alarm(task), at)

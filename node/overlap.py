@@ -68,7 +68,8 @@ class OverlapAgent(PairwiseAgent):
         offers = edge.peer < self.index
         if not edge.ready:
             self.reconcile(edge, message)
-            self._next(edge, now)
+            if self.running:
+                self._next(edge, now)
         elif kind == OFFER and not offers and edge not in self.open:
             # The other end has waited out the last exchange, whatever this end's clock says.
             if edge in self.holding:

@@ -54,8 +54,8 @@ class Ridge(Objective):
     def __init__(self, features: Array, labels: Array, total: int, l2: float) -> None:
         rows, self.dim = features.shape
         penalty = l2 * rows / total
-        self.curvature = features.T @ features / total + penalty * np.eye(self.dim)
-        self.pull = features.T @ labels / total
+        self.curvature: Array = features.T @ features / total + penalty * np.eye(self.dim)
+        self.pull: Array = features.T @ labels / total
         values = np.linalg.eigvalsh(self.curvature)
         self.sigma, self.smoothness = max(float(values[0]), penalty), float(values[-1])
 

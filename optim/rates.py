@@ -5,13 +5,16 @@ import numpy as np
 from .spectral import DENSE_NODES, Spectrum
 from .vectors import Array
 
-DUTY = 0.75  # the share of its time that tuned rates let a node be locked
+# The share of its time that tuned rates let a node be locked. More only adds refusals, except
+# at a hub, whose neighbours are mostly idle.
+DUTY, HUB_DUTY = 0.6, 0.9
 
 
 def paper_rates(graph: Spectrum, delay: Array) -> Array:
     slowest = graph.largest_at_nodes(delay)
     nearby = np.maximum(slowest[graph.i], slowest[graph.j])
-    return np.minimum(1 / nearby, 1 / (2 * np.maximum(graph.degree - 1, 1) * delay))
+    rates: Array = np.minimum(1 / nearby, 1 / (2 * np.maximum(graph.degree - 1, 1) * delay))
+    return rates
 
 
 def achieved_rates(graph: Spectrum, rates: Array, delay: Array, epsilon: float) -> Array:
@@ -45,8 +48,8 @@ def attempt_rates(graph: Spectrum, achieved: Array, delay: Array) -> Array:
     return rates
 
 
-def tuned_targets(graph: Spectrum, delay: Array, duty: float = DUTY) -> Array:
-    """Achieved rates with a large spectral gap, with no node locked more than `duty` of the time.
+def tuned_targets(graph: Spectrum, delay: Array) -> Array:
+    """Achieved rates with a large spectral gap, within each node's duty.
 
     Random loads are pushed through the network. Each edge bids for its nodes' time by how much
     more of it would cut the squared potentials, a smooth stand-in for 1/γ.
@@ -56,6 +59,9 @@ def tuned_targets(graph: Spectrum, delay: Array, duty: float = DUTY) -> Array:
     rng = np.random.default_rng(0)
     probes = np.eye(graph.n) if small else rng.standard_normal((graph.n, 12))
     probes -= probes.mean(axis=0)
+    degrees = graph.at_nodes(np.ones(len(delay)))
+    hubs = degrees >= 4 * graph.largest_at_nodes(np.minimum(degrees[i], degrees[j]))
+    duty = np.where(hubs, HUB_DUTY, DUTY)
     locked = _fill(graph, np.ones(len(delay)), duty)
     for _ in range(12 if small else 4 if graph.factorable else 2):
         solve = graph.solver(locked / delay)
@@ -68,7 +74,7 @@ def tuned_targets(graph: Spectrum, delay: Array, duty: float = DUTY) -> Array:
     return locked / delay
 
 
-def _fill(graph: Spectrum, bids: Array, duty: float) -> Array:
+def _fill(graph: Spectrum, bids: Array, duty: Array) -> Array:
     """Share each node's time among its edges in proportion to their bids."""
     i, j = graph.i, graph.j
     price = graph.at_nodes(bids) / duty

@@ -73,9 +73,7 @@ class Spectrum:
         laplacian = self.sparse(weights)
         if not self.factorable:
             return lambda block: _conjugate_gradients(laplacian.tocsr(), block)
-        factors = splu(
-            laplacian[1:, 1:], "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-        )
+        factors = splu(laplacian[1:, 1:], "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
         def solve(block: Array) -> Array:
             x = np.zeros_like(block)
@@ -87,8 +85,8 @@ class Spectrum:
 
     def _inverse(self, weights: Array) -> Array:
         shift = weights.min() / self.n
-        inverse = np.linalg.inv(self.dense(weights) + shift) - 1 / (shift * self.n**2)
-        return inverse.astype(np.float64, copy=False)
+        inverse: Array = np.linalg.inv(self.dense(weights) + shift) - 1 / (shift * self.n**2)
+        return inverse
 
     def gap(self, weights: Array, mass: Array | None = None) -> tuple[float, Array]:
         """The second smallest λ of Lz = λ·mass·z, and its z."""

@@ -33,7 +33,6 @@ class Tuning:
     share: Array  # how much of the pair's full step an exchange takes
     lead: Array  # β·s
     matrix: Array | None = None  # the pair's full Newton step
-    gap: float = 0.0  # γ
     eta: float = 0.0
     horizon: Array | None = None  # for each node
     constants: dict[str, float] = field(default_factory=dict)
@@ -65,9 +64,13 @@ class Steps:
         self.s = 1 / curvature.sigma[graph.i] + 1 / curvature.sigma[graph.j]
         self.matrix: Array | None = None
         self.spread = 0.5
+        # The larger end's part in closing the gap: a half between equals, and at most one.
+        self.uneven = 1 / np.minimum(curvature.sigma[graph.i], curvature.sigma[graph.j]) / self.s
         if (hessians := curvature.hessians) is not None and len(self.s):
             inverses = np.linalg.inv(hessians)
             self.matrix = np.linalg.inv(inverses[graph.i] + inverses[graph.j]).astype(np.float64)
+            parts = np.linalg.eigvals(inverses[graph.i] @ self.matrix).real
+            self.uneven = np.maximum(parts.max(axis=1), 1 - parts.min(axis=1))
             # A smooth error meets the mean step and the mean Hessian; unlike nodes slow it down.
             root = np.linalg.inv(np.linalg.cholesky(hessians.mean(axis=0)))
             self.spread = float(np.linalg.eigvalsh(root @ self.matrix.mean(axis=0) @ root.T)[0])
@@ -91,28 +94,32 @@ def exchange_tuning(steps: Steps, delay: Array, rate: Array, expected: Array) ->
 def with_momentum(plain: Tuning, steps: Steps, basis: Array, as_printed: bool) -> Tuning:
     """CACDM's η and β, for exchanges at the rates `basis`."""
     graph = steps.graph
-    gap = graph.gap(basis)[0]
-    resistance = graph.resistances(basis)
-    if as_printed and steps.matrix is None:
-        top = float(steps.curvature.smoothness.max())
-        eta = sqrt(gap / (top * (resistance * steps.s).max()))
-        lead = eta * top / gap * steps.s
-    else:
-        mu = steps.convexity(basis)
-        eta = sqrt(mu / resistance.max())
-        lead = np.full(len(basis), eta / mu)
     horizon = HORIZON / graph.at_nodes(plain.expected)
-    return replace(plain, gap=gap, eta=eta, lead=lead, horizon=horizon)
+    if as_printed and steps.matrix is None:
+        gap, top = graph.gap(basis)[0], float(steps.curvature.smoothness.max())
+        eta = sqrt(gap / (top * (graph.resistances(basis) * steps.s).max()))
+        return replace(plain, eta=eta, lead=eta * top / gap * steps.s, horizon=horizon)
+    # The proof works with any weights on the edges. The rare edges set the limit on η, so
+    # the frequent ones have room for a longer momentum step.
+    favour = (basis / basis.max()) ** 0.3
+    mu = steps.convexity(basis * favour)
+    eta = sqrt(mu / (favour**2 * graph.resistances(basis * favour)).max())
+    return replace(plain, eta=eta, lead=np.maximum(1.0, favour * eta / mu), horizon=horizon)
 
 
 def overlap_tuning(steps: Steps, delay: Array) -> Tuning:
+    """Metropolis steps with a momentum for each edge. The numbers are measured, not proved."""
     graph = steps.graph
-    share = 2 / (1 + graph.degree)
-    mu = steps.convexity(share / delay)
-    eta = sqrt(0.5 * mu / delay.max())
-    lead = np.full(len(delay), max(1.0, eta / mu))
+    share = 1 / (1 + graph.degree) / steps.uneven
+    favour = (delay.max() / delay) ** 0.15
+    mu = steps.convexity(favour * share / delay)
+    eta = sqrt(0.4 * mu / delay.max())
+    # Stale steps pile up where the slowest edges meet, and ring once their sum nears 2.
+    stale = graph.at_nodes(share * steps.uneven * delay / delay.max())
+    room = np.minimum(1, 1.5 * (2 - stale[graph.i] - stale[graph.j])) ** 1.5
+    lead = np.maximum(1.0, 1.6 * room * favour * eta / mu)
     horizon = HORIZON / graph.at_nodes(1 / delay)
-    return Tuning(delay, 1 / delay, 1 / delay, steps.s, share, lead, steps.matrix, mu, eta, horizon)
+    return Tuning(delay, 1 / delay, 1 / delay, steps.s, share, lead, steps.matrix, eta, horizon)
 
 
 def sync_tuning(steps: Steps, delay: Array, accelerated: bool) -> Tuning:
@@ -135,4 +142,4 @@ def sync_tuning(steps: Steps, delay: Array, accelerated: bool) -> Tuning:
             share = share / high
     rate = np.full(len(delay), 1 / delay.max())
     ones = np.ones(len(delay))
-    return Tuning(delay, rate, rate, steps.s, share, ones, steps.matrix, low, constants=constants)
+    return Tuning(delay, rate, rate, steps.s, share, ones, steps.matrix, constants=constants)

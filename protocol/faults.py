@@ -30,7 +30,9 @@ class Conditions:
     def allows(self, i: int, j: int) -> bool:
         """Whether a new link between two nodes can come up."""
         ends = (i, j) if i < j else (j, i)
-        return ends not in self.cut and self.crashed.isdisjoint(ends) and self.frozen.isdisjoint(ends)
+        return (
+            ends not in self.cut and self.crashed.isdisjoint(ends) and self.frozen.isdisjoint(ends)
+        )
 
 
 def conditions_at(faults: Iterable[Fault], now: float) -> Conditions:

@@ -1,7 +1,7 @@
 """Frames: two lengths, a msgpack header, and a body of raw bytes."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import msgpack
@@ -24,9 +24,9 @@ def head(header: Any, body_size: int = 0) -> bytes:
     return PREFIX.pack(len(packed), body_size) + packed
 
 
-def unpack(header: bytes, **hooks: Any) -> Any:
+def unpack(header: bytes, ext_hook: Callable[[int, bytes], Any] = msgpack.ExtType) -> Any:
     try:
-        return msgpack.unpackb(header, use_list=False, **hooks)
+        return msgpack.unpackb(header, use_list=False, ext_hook=ext_hook)
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
         raise PeerError(f"a header is not valid msgpack ({type(error).__name__})") from None
 

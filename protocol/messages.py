@@ -24,6 +24,7 @@ NAMES = ("REQUEST", "BUSY", "OFFER", "COMMIT", "LEDGER", "ROUND")
 REFUSAL: Message = (BUSY, 0, None, None)
 MAX_HEADER = 128
 
+_REFUSAL_FRAME = head(REFUSAL[:3])
 _FLOAT = struct.Struct("<d")
 _WIRE = np.dtype("<f8")
 _COPY_BELOW = 2048  # numbers; joining a short body to its header is cheaper than a gathered write
@@ -33,7 +34,7 @@ def encode(message: Message) -> bytes | tuple[bytes, memoryview]:
     """The frame, in two pieces when the vector is too long to copy."""
     vector = message[3]
     if vector is None:
-        return head(message[:3])
+        return _REFUSAL_FRAME if message is REFUSAL else head(message[:3])
     if type(vector) is float:
         return head(message[:3], 8) + _FLOAT.pack(vector)
     array = np.ascontiguousarray(vector, _WIRE)

@@ -18,7 +18,7 @@ from ..experiment.options import Options, read_experiment
 from ..experiment.problem import load_table, reading_of
 from ..experiment.user_code import pickled
 
-_NOT_REPEATED = ("out", "json")
+_NOT_REPEATED = ("out", "json", "methods", "seeds", "sweep", "simulate")
 _PACKAGES = ("lossnet", "numpy", "scipy", "networkx", "msgpack", "uvloop")
 
 
@@ -46,7 +46,9 @@ def changed_inputs(file: Path, options: Options) -> list[str]:
 def resolve(options: Options, folder: Path) -> dict[str, Any]:
     """The options as a TOML table. What was given as a Python object is saved under inputs/."""
     anchored = options.anchored(Path.cwd())
-    table = {f.name: getattr(anchored, f.name) for f in fields(options) if f.name not in _NOT_REPEATED}
+    table = {
+        f.name: getattr(anchored, f.name) for f in fields(options) if f.name not in _NOT_REPEATED
+    }
 
     def save(name: str, file: str) -> Path:
         (folder / "inputs").mkdir(exist_ok=True)
@@ -90,7 +92,9 @@ def experiment_text(table: dict[str, Any]) -> str:
 
 def _graph_json(graph: "nx.Graph[Any]", options: Options) -> str:
     def kept(data: Mapping[Any, Any], attribute: str | None) -> dict[str, float]:
-        return {str(k): float(v) for k, v in data.items() if str(k).lower() == str(attribute).lower()}
+        return {
+            str(k): float(v) for k, v in data.items() if str(k).lower() == str(attribute).lower()
+        }
 
     nodes = [{**kept(data, options.node_delay), "id": str(n)} for n, data in graph.nodes(data=True)]
     edges = [

@@ -44,7 +44,9 @@ def load(folder: str | os.PathLike[str]) -> Result:
 
 
 def _cut_short(result: Result) -> Result:
-    result = replace(result, status="interrupted", message="the run was cut short, or still goes on")
+    result = replace(
+        result, status="interrupted", message="the run was cut short, or still goes on"
+    )
     if not len(result.curve["error"]) or not len(result.iterates):
         return result
     last = {name: float(column[-1]) for name, column in result.curve.items()}

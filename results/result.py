@@ -42,6 +42,7 @@ class Result:
     message: str
     engine: str
     method: str
+    step: str | None
     seed: int
     tol: float
     error: float | None
@@ -89,7 +90,7 @@ class Result:
         keys = [f.name for f in fields(self) if f.name not in ("folder", "curve")]
         table = {key: getattr(self, key) for key in keys}
         table["nodes"] = [vars(node) for node in self.nodes]
-        return {key: _plain(value) for key, value in table.items()}
+        return {key: plain(value) for key, value in table.items()}
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), allow_nan=False)
@@ -99,18 +100,18 @@ class Result:
         def vector(entry: dict[str, Any]) -> dict[str, Any]:
             return {**entry, "x": np.array(entry["x"], dtype=float)}
 
-        whole = vector(table) | {"folder": folder, "curve": curve}
+        whole: dict[str, Any] = vector(table) | {"folder": folder, "curve": curve}
         whole["nodes"] = [NodeResult(**vector(node)) for node in table["nodes"]]
         return cls(**whole)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray) and np.isfinite(value).all():
         return value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,98 @@
+"""What each command does. Imports wait until needed, so that --help and errors come quickly."""
+
+import argparse
+import json
+import sys
+import time
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ..experiment import values
+from ..experiment.errors import InputError
+from .parser import build_parser
+
+
+def dispatch(argv: list[str], launched: float) -> int:
+    args = build_parser().parse_args(argv)
+    try:
+        if args.command == "worker":
+            _worker(args)
+        if args.command == "report":
+            from ..coordinator.reporting import report
+
+            print(report(*args.folders, out=args.out))
+            return 0
+        changes = {
+            k: v for k, v in vars(args).items() if v is not None and k not in ("command", "file")
+        }
+        # What users' code prints must not mix with the result.
+        with redirect_stdout(sys.stderr):
+            text, code = _experiment(args.command, args.file, changes, launched)
+    except InputError as error:
+        print(f"lossnet: {error}", file=sys.stderr)
+        return 2
+    print(text.encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding))
+    return code
+
+
+def _experiment(
+    command: str, file: str | None, changes: dict[str, Any], launched: float
+) -> tuple[str, int]:
+    from ..coordinator.api import options_from, predict
+    from ..coordinator.comparison import run_comparison
+    from ..coordinator.execute import Interrupted, execute
+    from ..results.result import EXIT_CODES, plain
+    from . import summary
+    from .progress import Terminal
+
+    with Terminal() as terminal:
+        options = options_from(file, changes, terminal)
+        if command == "plan":
+            facts = predict(options, terminal)
+            return json.dumps(plain(facts)) if options.json else summary.of_plan(facts), 0
+        if command == "compare":
+            comparison = run_comparison(options, terminal)
+            failed = any(result.status == "failed" for result in comparison.results)
+            return comparison.to_json() if options.json else summary.of_comparison(comparison), int(
+                failed
+            )
+        try:
+            result = execute(options, command == "simulate", terminal, launched=launched)
+        except Interrupted as stopped:
+            result = stopped.result
+        if options.json and result.status == "failed":
+            terminal.inform(f"lossnet: {result.message}")
+        return result.to_json() if options.json else summary.of_run(result), EXIT_CODES[
+            result.status
+        ]
+
+
+def _worker(args: argparse.Namespace) -> NoReturn:
+    from ..coordinator import entry
+    from ..coordinator.secret import read_secret
+
+    try:
+        join, patience = values.address(args.join), values.limit(args.startup_timeout)
+    except ValueError as error:
+        raise InputError(
+            f"--join {args.join} --startup-timeout {args.startup_timeout}: {error}"
+        ) from None
+    if not join[1]:
+        raise InputError("--join needs HOST:PORT")
+    if args.bind in ("0.0.0.0", "::") and not args.advertise:
+        raise InputError(
+            f"--bind {args.bind} needs --advertise, the address that peers should call"
+        )
+    deadline = time.monotonic() + patience
+    # The coordinator makes the file, and a batch system may start the workers first.
+    while (
+        args.secret_file
+        and not Path(args.secret_file).expanduser().exists()
+        and time.monotonic() < deadline
+    ):
+        time.sleep(0.1)
+    boot = {"join": join, "secret": read_secret(args.secret_file), "tls": args.tls != "off"}
+    entry.become_worker(
+        {**boot, "bind": args.bind, "advertise": args.advertise, "patience": patience}
+    )

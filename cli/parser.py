@@ -1,0 +1,72 @@
+"""The flags, made from the table of options."""
+
+import argparse
+from dataclasses import fields
+from importlib.metadata import version
+
+from ..experiment import values
+from ..experiment.options import Options
+
+_COMMANDS = {
+    "run": "run on worker processes over TCP",
+    "simulate": "the same in virtual time, repeatable from the seed",
+    "plan": "print rates, gaps, constants and predicted times, without running",
+    "compare": "several methods, seeds and slowdowns on one experiment: a table and a report",
+}
+
+
+def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
+    parser.add_argument(
+        "file", nargs="?", metavar="FILE.toml", help="an experiment file; flags override it"
+    )
+    titles = dict.fromkeys(option.metadata["group"] for option in fields(Options))
+    groups = {title: parser.add_argument_group(title) for title in titles}
+    for option in fields(Options):
+        about = option.metadata
+        if about["group"] == "compare" and command != "compare":
+            continue
+        flag, group = f"--{option.name.replace('_', '-')}", groups[about["group"]]
+        text = about["help"].replace("%", "%%")
+        if default := option.default:
+            shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
+            text += f" (default: {'on' if default is True else shown})"
+        if about["parse"] is values.flag:
+            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        else:
+            action = "append" if about["parse"] is values.repeated else "store"
+            group.add_argument(flag, action=action, metavar=about["hint"], help=text)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "lossnet", description="Asynchronous decentralized optimization on real sockets."
+    )
+    parser.add_argument("--version", action="version", version=f"lossnet {version('lossnet')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, text in _COMMANDS.items():
+        usage = f"lossnet {name} [FILE.toml] [options]"
+        _add_options(commands.add_parser(name, help=text, description=text, usage=usage), name)
+
+    report = commands.add_parser("report", help="one self-contained HTML page from run folders")
+    report.add_argument("folders", nargs="+", metavar="DIR", help="run or comparison folders")
+    report.add_argument(
+        "--out", metavar="FILE.html", help="default: report.html in the first folder"
+    )
+
+    worker = commands.add_parser("worker", help="a worker started by someone else's launcher")
+    worker.add_argument("--join", required=True, metavar="HOST:PORT", help="the coordinator")
+    worker.add_argument("--secret-file", metavar="FILE", help="or set LOSSNET_SECRET")
+    worker.add_argument(
+        "--bind", metavar="HOST", help="where to listen for peers (default: on the way to --join)"
+    )
+    worker.add_argument("--advertise", metavar="HOST", help="what peers should call, if not --bind")
+    worker.add_argument(
+        "--tls",
+        choices=("auto", "on", "off"),
+        default="auto",
+        help="off only if the coordinator's is",
+    )
+    worker.add_argument(
+        "--startup-timeout", default="60s", metavar="TIME", help="how long to try to join"
+    )
+    return parser

@@ -1,0 +1,124 @@
+"""What the commands print when they end."""
+
+from typing import Any
+
+from ..coordinator.comparison import Comparison
+from ..coordinator.pace import show
+from ..experiment.errors import listing
+from ..results.result import Result
+from ..results.study import figure, summary_table
+
+
+def columns(rows: list[list[str]]) -> str:
+    widths = [max(len(row[k]) for row in rows) for k in range(len(rows[0]))]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _answer(x: Any, coefficients: dict[str, Any] | None) -> str:
+    if coefficients and all(isinstance(value, float) for value in coefficients.values()):
+        return listing((f"{name} {value:.6g}" for name, value in coefficients.items()), 12)
+    return listing((f"{value:.6g}" for value in x), 8)
+
+
+def _when(seconds: float | None, units: float | None) -> str:
+    pairs = ((seconds, "s"), (units, "units"))
+    return ", ".join(f"{figure(value)} {name}" for value, name in pairs if value is not None)
+
+
+def of_run(result: Result) -> str:
+    simulated, clocks = result.engine == "simulator", result.clocks
+    rows = [["status", result.status + f": {result.message}" * bool(result.message)]]
+    if result.error is not None:
+        rows.append(["error", "at most " * result.error_is_bound + f"{result.error:.2e}"])
+    if reached := _when(result.time_to_tol, result.units_to_tol):
+        rows.append([f"to {result.tol:g}", reached])
+    if result.startup is not None:
+        rows.append(["ran", _when(None if simulated else result.elapsed, result.units)])
+        rows[-1][1] += f" with {result.method} on {len(result.nodes)} nodes"
+        if not simulated:
+            rows[-1][1] += (
+                f" in {len(result.workers)} workers, after {result.startup:.2f} s of start-up"
+            )
+        drift = "" if result.drift is None else f", drift {result.drift:.0e}"
+        rows.append(["exchanges", f"{result.exchanges:,} ({result.refusals:,} refusals){drift}"])
+    if "cpu_load" in clocks:
+        kept = "nothing injected"
+        if result.time_unit:
+            kept = f"{'OVERLOADED at' if result.overloaded else 'kept'} a unit of {show(result.time_unit)}"
+        lag = f"timer lag {clocks['timer_lag'] * 1e3:.2f} ms, CPU load {clocks['cpu_load']:.0%}"
+        rows.append(["clocks", f"{kept}; {lag}"])
+        if clocks.get("uncertainty"):
+            rows[-1][1] += f"; hosts' clocks known to ±{clocks['uncertainty'] * 1e3:.2f} ms"
+    if clocks.get("asked_rate"):
+        rates = f"{figure(clocks['asked_rate'])} asked, {figure(clocks['achieved_rate'])} achieved"
+        rows.append(["rate", f"{rates} (exchanges a unit)"])
+    if result.backoffs:
+        rows.append(["momentum", f"lowered {result.backoffs} times after the error rose"])
+    for part in result.parts:
+        rows.append(
+            [
+                "part",
+                f"nodes {listing(part['nodes'], 5)}: {_answer(part['x'], part['coefficients'])}",
+            ]
+        )
+    if len(result.x) and not result.parts:
+        settled = result.status in ("converged", "finished")
+        rows.append(["answer" if settled else "estimate", _answer(result.x, result.coefficients)])
+    return columns([*rows, ["folder", str(result.folder)]])
+
+
+def of_comparison(comparison: Comparison) -> str:
+    lines = [
+        columns(summary_table(comparison.summary)),
+        "",
+        f"runs    {comparison.folder / 'runs.csv'}",
+    ]
+    return "\n".join(lines + [f"report  {comparison.report}"] * bool(comparison.report))
+
+
+def of_plan(facts: dict[str, Any]) -> str:
+    tol, estimated = f"{facts['tol']:g}", facts["estimated"]
+    rows = [
+        ["graph", f"{facts['nodes']:,} nodes, {facts['edges']:,} edges"],
+        ["stragglers", listing(facts["stragglers"]) or "none"],
+        ["method", f"{facts['method']}, {facts['rates']} rates, {facts['step']} step"],
+        ["κ", f"{facts['kappa']:.4g} (L_max/σ_min)"],
+    ]
+    if "gaps" in facts:
+        gaps, proved, rates = facts["gaps"], facts["proved"], facts["attempt_rates"]
+        rows += [
+            ["rates", f"{rates['min']:.3g} to {rates['max']:.3g} attempts a unit on an edge"],
+            ["gap, synchronous", f"{gaps['sync']:.6g}"],
+            ["gap, P.p.p.", f"{gaps['ppp']:.6g}"],
+            ["gap, RLNM", f"{gaps['rlnm']:.6g} at the paper's attempt rates"],
+            ["gap, this method", f"{gaps['achieved']:.6g} at the rates that it should achieve"],
+        ]
+        if facts["eta"] is not None:
+            rows.append(
+                ["η, β", f"{facts['eta']:.4g}, {facts['beta']:.4g} (the largest β of any edge)"]
+            )
+        rows += [
+            ["", ""],
+            ["proved", f"for the paper's rates and scalar step, the mean error is under {tol} by"],
+            ["  Theorem 1", f"{proved['theorem_1_units']:,.0f} units (cdm, P.p.p. model)"],
+            ["  Theorem 2", f"{proved['theorem_2_units']:,.0f} units (cacdm, P.p.p. model)"],
+            [
+                "  Theorem 3",
+                f"{proved['theorem_3_exchanges']:.2g} exchanges (cdm, RLNM; very loose)",
+            ],
+        ]
+    rows += [
+        ["", ""],
+        ["estimated", "for this method, without faults; not a guarantee"],
+        [
+            f"  time to {tol}",
+            f"{estimated['units_to_tol']:,.0f} units, usually within a factor of 2",
+        ],
+        ["  exchanges", f"{estimated['exchanges_per_unit']:.4g} a unit"],
+    ]
+    for edge in facts.get("bottlenecks", ()):
+        about = f"delay {edge['delay']:g}, {edge['rate']:.3g} exchanges a unit"
+        rows.append(
+            ["  bottleneck", f"{' – '.join(edge['edge'])}: {about}, {edge['share']:.0%} of the gap"]
+        )
+    return columns(rows)

@@ -1,0 +1,53 @@
+"""The safeguard of `--step curvature` for objectives whose Hessians change with x."""
+
+from math import inf
+
+import numpy as np
+
+from ..experiment.plan import Plan
+from ..optim.vectors import Array
+from .judge import NOISE
+
+
+class CurvatureTracker:
+    """Takes the Hessians at the nodes' mean, and trusts them only as far as the nodes agree.
+
+    A Newton step for a Hessian that is too large overshoots. The run therefore starts with the
+    scalar step, and where progress stalls it trusts less. The answer never depends on this.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.active = plan.step == "curvature" and plan.problem.kind != "ridge"
+        self.active &= len(plan.network.edges) > 0
+        self.trust = 0.0
+        self._ceiling = 1.0
+        self._error = inf  # at the last refresh
+        self._at = 0.0
+        if self.active:
+            rows = [recipe["X"] for recipe in plan.problem.recipes]
+            total = plan.problem.recipes[0]["total_rows"]
+            self._row_norm = float(np.sqrt(sum(np.vdot(X, X) for X in rows) / total))
+            # The time in which every node has exchanged a few times.
+            self._wait = 5 / float(plan.network.spectrum.at_nodes(plan.tuning.expected).min())
+
+    def refresh(self, now: float, error: float, x: Array) -> bool:
+        """Whether the plan's steps were replaced."""
+        if not self.active or now < self._at + self._wait / 5:
+            return False
+        fell, rose = error < self._error / 4, error > 100 * self._error
+        stalled = now - self._at > max(2 * self._wait, self._at / 2)
+        if not (fell or rose or stalled) or error < NOISE:
+            return False
+        if stalled and error > self._error:
+            self._ceiling = self.trust / 2
+        self._error, self._at = error, now
+        mean = x.mean(axis=0)
+        # A row's curvature falls by at most e^−δ when its score moves by δ.
+        shift = self._row_norm * float(np.linalg.norm(x - mean, axis=1).max()) / len(mean) ** 0.5
+        trust = min(self._ceiling, 1 / (1 + shift / 2) ** 2)
+        if trust > 0.97 * self._ceiling and abs(trust - self.trust) < 0.03 * trust:
+            return False
+        self.trust = trust
+        self.plan.steps = self.plan.steps_at(mean, trust)
+        return True

@@ -1,0 +1,50 @@
+"""Feed arbitrary bytes to every parser of network input. Only PeerError may come out.
+
+Arguments go to libFuzzer; by default it runs for a minute.
+"""
+
+import contextlib
+import sys
+import tempfile
+from pathlib import Path
+
+import atheris
+import numpy as np
+
+with atheris.instrument_imports(include=["lossnet"]):
+    from lossnet.protocol import auth, control, messages
+    from lossnet.protocol.framing import Decoder, PeerError, head
+
+
+def feed(data):
+    piece = data[0] % 40 + 1 if data else 1
+    decoder = Decoder(256, 64)
+    with contextlib.suppress(PeerError):
+        for at in range(1, len(data), piece):
+            for header, body in decoder.feed(data[at : at + piece]):
+                for parse, args in (
+                    (messages.decode, (header, body, 2, False)),
+                    (messages.decode, (header, body, 1, True)),
+                    (control.decode, (header, body)),
+                    (auth.Greeting(b"secret", None).receive, (header,)),
+                    (auth.Greeting(b"secret", (1, 2)).receive, (header,)),
+                ):
+                    with contextlib.suppress(PeerError):
+                        parse(*args)
+
+
+SEEDS = [
+    messages.encode((messages.COMMIT, 3, (1.0, 2.0), np.ones(2))),
+    messages.encode((messages.LEDGER, 3, 1, 0.5)),
+    messages.encode((messages.REQUEST, 3, 1.0, None)),
+    b"".join(control.encode({"kind": "sample", "x": np.ones((2, 2))})),
+    head(("lossnet", 1, b"n" * 16, (1, 2), b"p" * 32)),
+    head(("lossnet", 1, b"n" * 16)),
+]
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as corpus:
+        for number, seed in enumerate(SEEDS):
+            Path(corpus, str(number)).write_bytes(b"\x07" + seed)
+        atheris.Setup([sys.argv[0], corpus, *(sys.argv[1:] or ["-max_total_time=60"])], feed)
+        atheris.Fuzz()
