@@ -114,6 +114,8 @@ class Cluster:
                     silent = listing(self._describe(s) for s in self.slots if s.stage == "resting")
             if monitor.judge.status == "running":
                 status, message = ("interrupted", "") if interrupted else monitor.out_of_time()
+                if silent and status == "finished":
+                    status = "timeout"
                 return status, "; ".join(
                     filter(None, [message, silent and f"no answer from {silent}"])
                 )
@@ -325,12 +327,20 @@ class Cluster:
             return answer
 
         crew = self.crew
-        paused = await asyncio.gather(*map(pause, self.slots))
-        pairs = zip(self.slots, paused, strict=True)
+        stamped = await asyncio.gather(*map(pause, self.slots))
+        rounds = max(reply["rounds"] for reply in stamped)
+        rested = await crew.each("rest", rounds=rounds, wait=wait, hurry=False)
+        if self.plan.family == "sync":
+            # Nodes that were behind have done more rounds, and the time for those counts.
+            if not all(reply["rested"] for reply in rested):
+                rested = await crew.each("rest", rounds=rounds, wait=wait / 2, hurry=True)
+                if all(reply["rested"] for reply in rested):
+                    self.monitor.warn("the last rounds ran without their delays, to end the run")
+            stamped = rested
+        pairs = zip(self.slots, stamped, strict=True)
         now = max(
             self.monitor.now, *(self._units(slot.remote, reply["time"]) for slot, reply in pairs)
         )
-        rested = await crew.each("rest", rounds=max(reply["rounds"] for reply in paused), wait=wait)
         states = await crew.each("state")
         for slot, state in zip(self.slots, states, strict=True):
             self.monitor.count(slot.number, state["counts"])

@@ -253,7 +253,7 @@ class Crew:
         if self._listener is not None:
             self._listener.close()
         for remote in self._remotes:
-            remote.tell("exit", why=why)
+            remote.tell("exit", why=None if self.launcher.local else why)
         deadline = monotonic() + (0.2 if self.launcher.local else 1.0)
         while self._remotes and monotonic() < deadline:
             await asyncio.sleep(0.002)

@@ -75,14 +75,14 @@ class Simulation:
 
     def _rest(self) -> bool:
         network, monitor = self.network, self.monitor
-        paused = network.now
-        rounds = network.pause(paused)
-        # Lost links need time to come back, or to be given up.
-        deadline = paused + 20 * (GRACE + 4 * max((e.hold for e in network.delays), default=0))
-        wait = 0.0
-        while not (rested := network.finish(network.now, rounds)) and network.now < deadline:
-            network.run_until(network.now + wait)
-            wait = max(0.25, 1.1 * wait)
+        rounds = network.pause(network.now)
+        # Lost links need time to come back or be given up, and nodes to catch up on rounds.
+        slowest = max((edge.hold for edge in network.delays), default=0)
+        deadline = network.now + 20 * GRACE + (80 + min(rounds, len(self.nodes))) * slowest
+        while not (rested := network.finish(network.now, rounds)):
+            if network.next_event() > deadline:
+                break
+            network.run_until(network.next_event())
         monitor.count(0, network.report())
         sample = network.sample(network.now, self.with_duals)
         done = monitor.at_rest(network.now, sample, network.conserved() if rested else None)

@@ -93,6 +93,9 @@ class VirtualNetwork(Host):
         if agent.index < edge.peer:
             self.chore(partial(self._dial, agent, edge, FIRST_RETRY), now + FIRST_RETRY)
 
+    def next_event(self) -> float:
+        return self.now if self._mail else self._heap[0][0] if self._heap else inf
+
     def run_until(self, until: float) -> None:
         """A breach of the protocol is raised, not survived: here it can only be our own bug."""
         heap, mail = self._heap, self._mail

@@ -52,7 +52,7 @@ def estimate_units(plan: Plan) -> float:
     if plan.accelerated and tuning.eta:
         rate = 2 * _damped_rate(mu, tuning.eta, float(tuning.lead.mean()))
     # Whatever the gap, a node must wait for its own exchanges.
-    return folds * (1 / rate + 1 / float(graph.at_nodes(tuning.expected).min()))
+    return folds / min(rate, float(graph.at_nodes(tuning.expected).min()))
 
 
 def advice(plan: Plan) -> str:

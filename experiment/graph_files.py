@@ -128,7 +128,8 @@ def _from_sheet(sheet: Sheet, options: Options) -> "nx.Graph[Any]":
 def _as_matrix(sheet: Sheet, rows: list[Row], options: Options) -> "nx.Graph[Any] | None":
     top, body = rows[0][1], [cells for _, cells in rows[1:]]
     names = None
-    if len(body) > 1 and top[-len(body) :] == [cells[0] for cells in body]:
+    corner = len(top) == len(body) or not is_number(top[0])
+    if corner and len(body) > 1 and top[-len(body) :] == [cells[0] for cells in body]:
         names, body = top[-len(body) :], [cells[1:] for cells in body]
     elif len(top) == len(body) > 3 or (len(top) == len(body) and options.graph_format == "matrix"):
         names = top

@@ -15,7 +15,9 @@ from .errors import InputError, listing
 from .table import Reading, Table, assign_roles, check_shape, numbered, without_gaps
 from .text import open_bytes, open_text, suffix
 
-_SPARSE_LINE = re.compile(r"^[ \t]*[-+.\w]+[ \t]+(qid:\d+ +)?\d+:[-+.\deE]+([ \t]+\d+:|[ \t]*$)", re.M)
+_SPARSE_LINE = re.compile(
+    r"^[ \t]*[-+.\w]+[ \t]+(qid:\d+ +)?\d+:[-+.\deE]+([ \t]+\d+:|[ \t]*$)", re.M
+)
 
 
 def read_table(data: Any, labels: Any, reading: Reading, notes: list[str]) -> Table:

@@ -1,7 +1,9 @@
 """Describe a user's objective or rule so that workers can load it."""
 
+import io
 import sys
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -42,9 +44,19 @@ def describe_code(options: Options, option: str, nodes: int) -> Note | None:
     return {"pickle": pickled(value)}
 
 
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: Any) -> Any:
+        if not isinstance(value, CodeType):
+            return super().reducer_override(value)
+        # Recent versions blank a function's file name, which the user's traceback needs.
+        build, args = self.dispatch_table[CodeType](value)
+        return build, tuple(value.co_filename if arg == "<dynamic-code>" else arg for arg in args)
+
+
 def pickled(value: Any) -> bytes:
     try:
-        return bytes(cloudpickle.dumps(value))
+        _Pickler(file := io.BytesIO()).dump(value)
+        return file.getvalue()
     except Exception as error:
         raise InputError(f"{value!r:.80} cannot be sent to a worker: {error}") from None
 

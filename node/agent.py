@@ -128,8 +128,8 @@ class Agent:
         """Begin no new exchange. Return the number of rounds begun, if the method has rounds."""
         raise NotImplementedError
 
-    def finish(self, now: float, rounds: int) -> None:
-        """After `pause`, complete what is in flight without its injected delay."""
+    def finish(self, now: float, rounds: int, hurry: bool) -> None:
+        """After `pause`, complete what is in flight. Rounds keep their delays unless hurried."""
         raise NotImplementedError
 
     def at_rest(self) -> bool:

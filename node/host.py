@@ -129,11 +129,11 @@ class Host:
         self.running = False
         return max(agent.pause(now) for agent in self.agents.values())
 
-    def finish(self, now: float, rounds: int) -> bool:
-        """Hurry the exchanges in flight along. True once all agents are at rest."""
+    def finish(self, now: float, rounds: int, hurry: bool = False) -> bool:
+        """Complete the exchanges in flight. True once all agents are at rest."""
         agents = self.present()
         for agent in agents:
-            agent.finish(now, rounds)
+            agent.finish(now, rounds, hurry)
         return all(agent.at_rest() for agent in agents)
 
     def start_over(self, now: float) -> None:

@@ -128,7 +128,7 @@ class OverlapAgent(PairwiseAgent):
         waits.update((edge, since) for edge, (since, _) in self.open.items())
         return [(edge, since) for edge, since in waits.items() if edge.ready]
 
-    def finish(self, now: float, rounds: int) -> None:
+    def finish(self, now: float, rounds: int, hurry: bool) -> None:
         self.settle(inf)
 
     def at_rest(self) -> bool:

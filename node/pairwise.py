@@ -172,8 +172,8 @@ class PairwiseAgent(Agent):
     def give_up(self, now: float, edge: Edge) -> None:
         # A link that is still being reconciled has already seen the old entry.
         self.driver.sever(self, edge, now, "given up")
-        gain = edge.entry.give_up()
-        self.duals = [dual + gain for dual in self.duals]
+        # The momentum goes too: a node left with no neighbour would keep it for ever.
+        self.duals = [self.conserved() + edge.entry.give_up()] * len(self.duals)
         edge.lost_at = inf
         self.driver.tell("give-up", self.index, edge.peer, now)
 

@@ -158,7 +158,7 @@ class RlnmAgent(PairwiseAgent):
     def awaited(self) -> list[tuple[Edge, float]]:
         return [] if self.state in (IDLE, HOLDING) else [(self.partner, self.since)]
 
-    def finish(self, now: float, rounds: int) -> None:
+    def finish(self, now: float, rounds: int, hurry: bool) -> None:
         if self.state is HOLDING:
             self.settle(self.until)
 

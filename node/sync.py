@@ -41,10 +41,10 @@ class SyncAgent(Agent):
         self.running, self.limit = False, self.begun
         return self.begun
 
-    def finish(self, now: float, rounds: int) -> None:
+    def finish(self, now: float, rounds: int, hurry: bool) -> None:
         # The duals sum to zero only when all nodes have done the same number of rounds.
-        if not self.hurry:
-            self.hurry, self.limit = True, rounds
+        if (self.hurry, self.limit) != (hurry, rounds):
+            self.hurry, self.limit = hurry, rounds
             self._schedule(now)
             self._begin(now)
 

@@ -237,11 +237,13 @@ class Worker:
 
     async def on_rest(self, note: Note) -> Note:
         deadline = monotonic() + note["wait"]
-        while not (rested := self.mesh.finish(self.mesh.clock.now(), note["rounds"])):
+        while not (
+            rested := self.mesh.finish(self.mesh.clock.now(), note["rounds"], note["hurry"])
+        ):
             if monotonic() > deadline or self.channel.closed:
                 break
             await asyncio.sleep(0.002)
-        return {"rested": rested}
+        return {"rested": rested, "time": monotonic()}
 
     async def on_state(self, note: Note) -> Note:
         sample = await self.on_look(note)

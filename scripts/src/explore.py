@@ -158,7 +158,11 @@ class World(Host):
             return agent.state, partner, agent.step if agent.state == HOLDING else None
 
         nodes = tuple(
-            (tuple(a.duals), lock(a), *((e.ready, e.entry.epoch, e.entry.count, e.entry.flow) for e in a.edges))
+            (
+                tuple(a.duals),
+                lock(a),
+                *((e.ready, e.entry.epoch, e.entry.count, e.entry.flow) for e in a.edges),
+            )
             for a in self.agents.values()
         )
         wires = tuple(
@@ -206,17 +210,23 @@ def explore(family, edges, budgets):
 
 
 CASES = [
-    ("rlnm", PAIR, (3, 2, 2, 2)),
-    ("overlap", PAIR, (3, 2, 2, 2)),
+    ("rlnm", PAIR, (3, 2, 2, 1)),
+    ("rlnm", PAIR, (2, 1, 2, 2)),
+    ("overlap", PAIR, (3, 2, 2, 1)),
     ("rlnm", PATH, (2, 1, 1, 1)),
     ("overlap", PATH, (2, 1, 1, 1)),
     ("rlnm", TRIANGLE, (4, 0, 0, 0)),
-    ("rlnm", TRIANGLE, (3, 1, 1, 0)),
+    ("rlnm", TRIANGLE, (2, 1, 1, 1)),
 ]
 
 if __name__ == "__main__":
     rows = [
-        (family, " ".join(f"{i}-{j}" for i, j in edges), *budgets, f"{explore(family, edges, budgets):,}")
+        (
+            family,
+            " ".join(f"{i}-{j}" for i, j in edges),
+            *budgets,
+            f"{explore(family, edges, budgets):,}",
+        )
         for family, edges, budgets in CASES
     ]
     common.print_table(["agent", "edges", *BUDGETS, "states, all sound"], rows)

@@ -60,7 +60,7 @@ def check(seed):
     data = {"a": a, "b": b, "y": y} if ridge else {"a": a}
     result = common.simulate(
         graph=graph, data={**data, "node": owner}, split="column:node", l2=L2, standardize=False,
-        intercept=False, tol=TOL, **options,
+        intercept=False, tol=TOL, timeout="20s", **options,
     )  # fmt: skip
     options["edges"] = list(graph.edges)
 
