@@ -10,7 +10,6 @@ from ..optim.tuning import Tuning, with_momentum
 from ..optim.vectors import Array
 
 IN_FLIGHT = 8  # exchanges that keep one worker busy; more of them only meet more refusals
-MIN_DUTY = 0.12
 CAUTION = 0.7  # real rates wander, and momentum tuned for too high a rate diverges
 
 
@@ -19,7 +18,7 @@ class Retuner:
 
     def __init__(self, plan: Plan, workers: int) -> None:
         self.plan = plan
-        duty = max(MIN_DUTY, 2 * IN_FLIGHT * workers / len(plan.network.names))
+        duty = 2 * IN_FLIGHT * workers / len(plan.network.names)
         self.most_ease = self.ease = max(1.0, DUTY / duty)
         self.tuning = self._plan(plan.network.delay)
         if plan.family != "sync":
@@ -46,7 +45,7 @@ class Retuner:
         self._at, self._counts, self._cpu = now, counts, cpu_units
         ease = self.ease
         if load < 0.6 or load > 0.9:
-            self.ease = min(self.most_ease, ease * 1.5) if load > 0.9 else max(1.0, ease / 2)
+            self.ease = min(self.most_ease, ease * 1.5) if load > 0.9 else max(1.0, ease * load / 0.8)
         # An edge with few exchanges says little, so the model speaks for it as five of them.
         model = old.expected * old.delay / delay
         model *= fresh.sum() / window / model.sum()

@@ -1,5 +1,6 @@
 """Data tables from CSV, TSV and their like, read in blocks so that memory stays near the array's."""
 
+import contextlib
 import re
 from collections import Counter
 from itertools import islice
@@ -152,14 +153,13 @@ def _numbers(
     source: str, block: list[Row], wanted: list[int], names: list[str], mark: str
 ) -> Array:
     pick = itemgetter(*wanted, wanted[0])  # the extra one keeps the result a tuple
-    text = "\0".join(["\0".join(pick(cells)) for _, cells in block])
-    # float() would read 1_0 as 10, and take a thousands mark for a point.
-    if "_" not in text and (mark == "." or "." not in text):
-        try:
-            cells = (text.replace(",", ".") if mark == "," else text).split("\0")
-            return np.array(cells, dtype=float).reshape(len(block), len(wanted) + 1)[:, :-1]
-        except ValueError:
-            pass
+    lines = ["|".join(pick(cells)) for _, cells in block]
+    if mark == ",":  # a point may then be a thousands mark, which is for the slow path to judge
+        lines = [line.replace(".", "?").replace(",", ".") for line in lines]
+    with contextlib.suppress(ValueError):
+        quick = np.loadtxt(lines or ["0"], delimiter="|", comments=None, ndmin=2)
+        if quick.shape == (len(block), len(wanted) + 1):
+            return quick[:, :-1]
     values = np.empty((len(block), len(wanted)))
     for r, (line, cells) in enumerate(block):
         for c, k in enumerate(wanted):

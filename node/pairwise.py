@@ -110,15 +110,14 @@ class PairwiseAgent(Agent):
     def apply(self, edge: Edge, step: Step, since: float, until: float) -> None:
         move, gains, sign = step
         duals = self.duals
-        if self.mixing and until > self.mixed_at:
+        # With nothing injected the lock is brief, and the step may as well date from its start.
+        if self.mixing and until > self.mixed_at and self.settings.inject:
             duals, self.mixed_at = self.mixed(until), until
-        # One and two duals are spelt out, because a loop here costs a tenth of an exchange.
-        if len(gains) == 1:
-            added = move * (sign * gains[0])
-            self.duals = (duals[0] + added,)
-        elif len(gains) == 2:
-            self.duals = duals[0] + move * (sign * gains[0]), duals[1] + move * (sign * gains[1])
-            added = move * (sign * 0.5 * (gains[0] + gains[1]))
+        # CDM's and CACDM's gains are spelt out, which saves a loop and a pass over long vectors.
+        if gains[0] == 1.0 and len(gains) <= 2:
+            first = duals[0] + move if sign > 0 else duals[0] - move
+            self.duals = (first, move * (sign * gains[1]) + duals[1]) if len(gains) > 1 else (first,)
+            added = move * (sign * 0.5 * (1.0 + gains[-1]))
         else:
             self.duals = [d + move * (sign * g) for d, g in zip(duals, gains, strict=True)]
             added = move * (sign * sum(gains) / len(gains))

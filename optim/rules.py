@@ -64,4 +64,6 @@ class CACDM(UpdateRule):
         u, v = duals
         pull = u - v
         pull *= 0.5 * expm1(-2.0 * self.eta * elapsed)
-        return u + pull, v - pull
+        v = v - pull
+        pull += u
+        return pull, v

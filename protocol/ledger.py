@@ -17,7 +17,9 @@ class Entry:
     count: int = 0
 
     def record(self, added: Vector) -> None:
-        self.flow = self.flow + added
+        """Count an exchange. `added` is used up: its memory becomes the new flow."""
+        added += self.flow
+        self.flow = added
         self.count += 1
 
     def reconcile(self, epoch: int, count: int, flow: Vector) -> Vector | None:

@@ -4,6 +4,7 @@ One process holds both ends of each connection. There are no clocks, refusals, l
 """
 
 import asyncio
+import sys
 import time
 
 import msgpack
@@ -57,5 +58,5 @@ async def _measure(dim, seconds, pairs):
     return rate
 
 
-def exchanges_a_second(dim, seconds=2.0, pairs=10):
-    return uvloop.run(_measure(dim, seconds, pairs))
+if __name__ == "__main__":
+    print(uvloop.run(_measure(int(sys.argv[1]), seconds=2.0, pairs=10)))

@@ -1,6 +1,7 @@
 """What the runtime costs on this machine."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -9,11 +10,12 @@ from pathlib import Path
 from statistics import median
 from types import SimpleNamespace
 
-import bare_loop
 import common
 import numpy as np
 import psutil
 from common import at_least, at_most, noted
+
+from lossnet.node.system import ENVIRONMENT
 
 FLAT_OUT = {"time_unit": 0, "tol": 0, "timeout": 3}
 MB = 1 << 20
@@ -36,8 +38,10 @@ def flat_out(**options):
     return lambda: rate(common.run(**{**FLAT_OUT, "graph": "cycle:50", "workers": 1, **options}))
 
 
-def bare(dim):
-    return lambda: bare_loop.exchanges_a_second(dim)
+def bare(dim, **environment):
+    """In a fresh process, since the allocator's history changes the rate threefold."""
+    command = [sys.executable, Path(__file__).with_name("bare_loop.py"), str(dim)]
+    return lambda: float(subprocess.check_output(command, env=os.environ | environment))
 
 
 def speed():
@@ -52,6 +56,8 @@ def speed():
     ):
         value, detail = ratio(first, second)
         yield at_least(what, value, target, detail)
+    value, detail = ratio(flat_out(**wide), bare(100_000, **ENVIRONMENT), 3)
+    yield noted("d = 100,000, the loop with the workers' malloc settings", f"{value:.2f}×", detail)
     for name, options in (("1", {}), ("100,000", wide)):
         value, detail = ratio(flat_out(**options, tls="on"), flat_out(**options), 3)
         yield noted(f"TLS over plain, d = {name}", f"{value:.2f}×", detail)

@@ -149,8 +149,22 @@ def confirm():
 
 def _combination(seed):
     rng, draw = random.Random(seed), np.random.default_rng(seed)
-    graph = rng.choice(["cycle:16", "path:10", "grid:4x4", "torus:4x4", "star:12", "complete:8", "regular:16,3",
-                        "geometric:16", "erdos-renyi:16", "small-world:16", "barbell:5,2", "hypercube:4"])  # fmt: skip
+    graph = rng.choice(
+        [
+            "cycle:16",
+            "path:10",
+            "grid:4x4",
+            "torus:4x4",
+            "star:12",
+            "complete:8",
+            "regular:16,3",
+            "geometric:16",
+            "erdos-renyi:16",
+            "small-world:16",
+            "barbell:5,2",
+            "hypercube:4",
+        ]
+    )
     options = {"graph": graph, "seed": seed, "tol": 1e-8, "max_units": 30_000}
     options |= {"stragglers": rng.choice([0, 0.1, 0.3]), "slowdown": rng.choice([3, 10, 30])}
     options["jitter"] = rng.choice([None, None, "uniform", "exponential", "pareto"])
@@ -187,7 +201,8 @@ def defaults():
     for name, runs in outcomes.items():
         times = np.array([run[0] for run in runs])
         unstable = sum(run[2] > 0 or run[3] == "diverged" for run in runs)
-        detail = f"{np.isinf(times).sum()} not in time; median {np.nanmedian(times / base):.2f}× the default's units"
+        slower = np.median(times[np.isfinite(base)] / base[np.isfinite(base)])
+        detail = f"{np.isinf(times).sum()} not in time; median {slower:.2f}× the default's units"
         if name == "the default":
             yield at_most(f"{name}: diverged or backed off", unstable, 0, detail, "")
         else:
