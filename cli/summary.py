@@ -109,10 +109,10 @@ def of_plan(facts: dict[str, Any]) -> str:
         ]
     rows += [
         ["", ""],
-        ["estimated", "for this method, without faults; not a guarantee"],
+        ["estimated", "for this method, without faults; it can be off by a factor of 2 or more"],
         [
             f"  time to {tol}",
-            f"{estimated['units_to_tol']:,.0f} units, usually within a factor of 2",
+            _when(estimated.get("time_to_tol"), estimated["units_to_tol"]),
         ],
         ["  exchanges", f"{estimated['exchanges_per_unit']:.4g} a unit"],
     ]

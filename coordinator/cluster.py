@@ -61,6 +61,13 @@ class Cluster:
     def _units(self, remote: Remote, time: float) -> float:
         return (time - remote.offset - self.origin) / self.unit
 
+    def _latest(self, notes: list[Note]) -> float:
+        """The last of the workers' stamps, so that no time is reported as earlier than it was."""
+        pairs = zip(self.slots, notes, strict=True)
+        return max(
+            self.monitor.now, *(self._units(slot.remote, note["time"]) for slot, note in pairs)
+        )
+
     async def _race(
         self, work: Coroutine[Any, Any, None], deadline: float, patient: bool = False
     ) -> bool:
@@ -251,10 +258,9 @@ class Cluster:
                     await self.news.wait()
                     self.news.clear()
                 seen = number
-                # The latest stamp, so that no time is reported as earlier than it was.
-                pairs = zip(self.slots, self.samples, strict=True)
-                now = max(self.monitor.now, *(self._units(s.remote, n["time"]) for s, n in pairs))
-                verdict = self.monitor.observe(now, self._merge(self.samples))
+                verdict = self.monitor.observe(
+                    self._latest(self.samples), self._merge(self.samples)
+                )
 
     def _chore_ended(self, task: "asyncio.Task[None]") -> None:
         if not task.cancelled():
@@ -262,9 +268,7 @@ class Cluster:
 
     async def _keep_books(self) -> None:
         while True:
-            await asyncio.sleep(
-                max(1.0, self.orders["report_every"] * self.unit * 4 * self.plan.flat_out)
-            )
+            await asyncio.sleep(max(1.0, 4e-4 * len(self.plan.network.edges)))
             self._note_workers()
             self.monitor.checkpoint()
             if not self.crew.launcher.local:
@@ -327,20 +331,13 @@ class Cluster:
             return answer
 
         crew = self.crew
-        stamped = await asyncio.gather(*map(pause, self.slots))
-        rounds = max(reply["rounds"] for reply in stamped)
+        rounds = max(reply["rounds"] for reply in await asyncio.gather(*map(pause, self.slots)))
         rested = await crew.each("rest", rounds=rounds, wait=wait, hurry=False)
-        if self.plan.family == "sync":
-            # Nodes that were behind have done more rounds, and the time for those counts.
-            if not all(reply["rested"] for reply in rested):
-                rested = await crew.each("rest", rounds=rounds, wait=wait / 2, hurry=True)
-                if all(reply["rested"] for reply in rested):
-                    self.monitor.warn("the last rounds ran without their delays, to end the run")
-            stamped = rested
-        pairs = zip(self.slots, stamped, strict=True)
-        now = max(
-            self.monitor.now, *(self._units(slot.remote, reply["time"]) for slot, reply in pairs)
-        )
+        if rounds and not all(reply["rested"] for reply in rested):
+            rested = await crew.each("rest", rounds=rounds, wait=wait / 2, hurry=True)
+            if all(reply["rested"] for reply in rested):
+                self.monitor.warn("the last rounds ran without their delays, to end the run")
+        now = self._latest(rested)
         states = await crew.each("state")
         for slot, state in zip(self.slots, states, strict=True):
             self.monitor.count(slot.number, state["counts"])

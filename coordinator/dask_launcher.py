@@ -74,6 +74,8 @@ class DaskLauncher(Launcher):
                 f"the Dask cluster had no worker after {options.startup_timeout:g} s"
             ) from None
         self.count = min(options.workers or len(self._client.nthreads()), len(plan.network.names))
+        if self.count > (present := len(self._client.nthreads())):
+            plan.notes.append(f"{self.count} workers share the {present} Dask workers that are up")
         self.secret = secrets.token_bytes(32)
         scheduler = self._client.scheduler_info()["address"]
         own = _route_to(get_address_host(scheduler))

@@ -17,6 +17,7 @@ SHORTEST_DELAY = 1e-3  # seconds; timers ring about 0.05 ms late
 TARGET_LOAD = 0.5  # by the cost model, which errs high; about a third when measured
 MAX_LOAD = 0.9
 MAX_SLIP = 0.1
+STOPPING_SECONDS = 0.01
 SAMPLE_BYTES_A_SECOND = 16 << 20
 
 
@@ -70,7 +71,9 @@ def choose_unit(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
     # An exchange's real work and travel must also fit inside its injected delay.
     real = 2 * (costs.vector + costs.round_trip) + costs.solve[graph.i] + costs.solve[graph.j]
     if plan.family == "sync":
-        fit = max(20 * float(real.max()), 2 * SHORTEST_DELAY) / float(tuning.delay.max())
+        # A round's work comes in one burst, and adds to the round's time.
+        busiest *= 4
+        fit = max(20 * float(real.max()), 4 * SHORTEST_DELAY) / float(tuning.delay.max())
         fit = max(fit, SHORTEST_DELAY / float(tuning.delay.min()))
     else:
         floor = SHORTEST_DELAY * (2 if plan.family == "overlap" else 1)
@@ -106,6 +109,9 @@ def review_clocks(
     if plan.family == "overlap" and len(delay):
         waiters = float((delay.min() / delay).sum())
     slip = (tally.total("lag") + tally.total("overrun")) / (waiters * max(units, 1e-9))
+    if plan.family == "sync" and asked and not plan.faults and not plan.options.jitter:
+        # Rounds have a known length, so all lateness shows, that of messages too.
+        slip = max(slip, 1 - achieved / asked - STOPPING_SECONDS / seconds)
     clocks |= {"slip": slip, "asked_rate": asked, "achieved_rate": achieved, "better_unit": None}
     if achieved and (slip > MAX_SLIP or (load > MAX_LOAD and seconds > 0.2)):
         demand = load * max(1.0, asked / achieved)

@@ -8,11 +8,9 @@ from ..optim.vectors import Indices
 
 
 def place_together(network: Network, workers: int) -> list[Indices]:
-    """Equal shares along the graph's slowest mode, which keeps most edges inside a worker."""
+    """Equal shares of neighbouring nodes, which keeps most edges inside a worker."""
     nodes = len(network.names)
-    order = np.arange(nodes)
-    if 1 < workers < nodes:
-        order = np.argsort(network.spectrum.gap(np.ones(len(network.edges)))[1], kind="stable")
+    order = network.line_up if 1 < workers < nodes else np.arange(nodes)
     return [np.sort(share) for share in np.array_split(order, workers)]
 
 

@@ -6,11 +6,10 @@ import numpy as np
 
 from ..experiment.plan import Plan
 from ..optim.rates import DUTY
-from ..optim.tuning import Tuning, with_momentum
+from ..optim.tuning import Tuning
 from ..optim.vectors import Array
 
 IN_FLIGHT = 8  # exchanges that keep one worker busy; more of them only meet more refusals
-CAUTION = 0.7  # real rates wander, and momentum tuned for too high a rate diverges
 
 
 class Retuner:
@@ -21,8 +20,6 @@ class Retuner:
         duty = 2 * IN_FLIGHT * workers / len(plan.network.names)
         self.most_ease = self.ease = max(1.0, DUTY / duty)
         self.tuning = self._plan(plan.network.delay)
-        if plan.family != "sync":
-            self.tuning = self.tuning.damped(0.0)  # no rate is known yet
         self._counts: Array = np.zeros(len(plan.network.edges))
         self._at = self._cpu = 0.0
         self._achieved: Array | None = None
@@ -45,7 +42,9 @@ class Retuner:
         self._at, self._counts, self._cpu = now, counts, cpu_units
         ease = self.ease
         if load < 0.6 or load > 0.9:
-            self.ease = min(self.most_ease, ease * 1.5) if load > 0.9 else max(1.0, ease * load / 0.8)
+            self.ease = (
+                min(self.most_ease, ease * 1.5) if load > 0.9 else max(1.0, ease * load / 0.8)
+            )
         # An edge with few exchanges says little, so the model speaks for it as five of them.
         model = old.expected * old.delay / delay
         model *= fresh.sum() / window / model.sum()
@@ -58,14 +57,12 @@ class Retuner:
                 return None
         self._achieved = achieved
         if plan.family == "overlap":
-            self.tuning = plan.tune(1 / achieved).damped(CAUTION)
-            return self.tuning
-        scale = old.delay / delay
-        new = replace(old, delay=delay, rate=old.rate * scale, expected=old.expected * scale)
-        if reshaped:
-            new = self._plan(delay)
-            achieved = np.minimum(achieved, new.expected)
-        if plan.accelerated:
-            new = with_momentum(new, plan.steps, CAUTION * achieved, as_printed=False)
-        self.tuning = new
-        return new
+            delay = 1 / achieved
+        rate = old.rate * old.delay / delay
+        if reshaped and plan.family == "rlnm":
+            planned = self._plan(delay)
+            rate, achieved = planned.rate, np.minimum(achieved, planned.expected)
+        self.tuning = plan.retune(
+            replace(old, delay=delay, rate=rate, expected=achieved, measured=True)
+        )
+        return self.tuning

@@ -87,6 +87,8 @@ def forecast(plan: Plan) -> dict[str, Any]:
         "kappa": kappa,
         "estimated": {"units_to_tol": estimate_units(plan), "exchanges_per_unit": 0.0},
     }
+    if options.time_unit and not isinstance(options.time_unit, str):
+        facts["estimated"]["time_to_tol"] = facts["estimated"]["units_to_tol"] * options.time_unit
     if not len(delay):
         return facts
     paper = rates.paper_rates(graph, delay)

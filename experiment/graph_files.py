@@ -160,7 +160,9 @@ def _header(rows: list[Row]) -> list[str] | None:
     skip = int(len(top) > 2 and not top[0])
     first, second = [*top[skip:], ""][:2]
     others = {cell for _, cells in rows[1:] for cell in cells[skip : skip + 2]}
-    if first in others or second in others or not others or not is_text(first):
+    if not others:
+        return top if first.lower() in ("source", "from", "src") else None
+    if first in others or second in others or not is_text(first):
         return None
     named = _SOURCES.fullmatch(first.lower()) and _TARGETS.fullmatch(second.lower())
     numbers_below = len(top) > 2 and is_text(top[-1]) and is_number(rows[1][1][-1])

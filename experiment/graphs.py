@@ -37,6 +37,11 @@ class Network:
     def spectrum(self) -> Spectrum:
         return Spectrum(len(self.names), self.edges)
 
+    @cached_property
+    def line_up(self) -> Indices:
+        """The nodes along the graph's slowest mode, where neighbours stand near each other."""
+        return np.argsort(self.spectrum.gap(np.ones(len(self.edges)))[1], kind="stable")
+
     def find(self, name: str, where: str) -> int:
         if (name := clean(name)) not in self.index:
             raise InputError(

@@ -1,6 +1,6 @@
 """A checked experiment: everything that a driver needs to run it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +31,7 @@ from .user_code import describe_code
 
 MAX_STEP_MATRICES = 50_000_000  # edges × dimension², for `--step curvature`
 AUTO_CURVATURE_DIM = 150
+CAUTION = 0.7  # real rates wander, and momentum tuned for too high a rate diverges
 
 
 @dataclass
@@ -143,7 +144,7 @@ class Plan:
         if self.family == "sync":
             return sync_tuning(steps, delay, self.accelerated)
         if self.family == "overlap":
-            return overlap_tuning(steps, delay)
+            return self.retune(exchange_tuning(steps, delay, 1 / delay, 1 / delay))
         if self.ppp:
             rate = expected = 1 / delay
         else:
@@ -158,12 +159,16 @@ class Plan:
     def retune(self, old: Tuning) -> Tuning:
         """Keep the delays and rates, and work out the rest for the present steps."""
         if self.family == "overlap":
-            return overlap_tuning(self.steps, old.delay)
-        plain = exchange_tuning(self.steps, old.delay, old.rate, old.expected)
-        if not self.accelerated:
-            return plain
-        basis = old.rate if self.as_printed else old.expected
-        return with_momentum(plain, self.steps, basis, self.as_printed)
+            tuning = overlap_tuning(self.steps, old.delay)
+        else:
+            tuning = exchange_tuning(self.steps, old.delay, old.rate, old.expected)
+            if self.accelerated:
+                as_printed = self.as_printed and not self.flat_out
+                basis = old.rate if as_printed else old.expected
+                tuning = with_momentum(tuning, self.steps, basis, as_printed)
+        if self.flat_out:
+            return replace(tuning.damped(CAUTION if old.measured else 0.0), measured=old.measured)
+        return tuning
 
     @property
     def settings(self) -> Settings:

@@ -72,7 +72,12 @@ def _encoding(path: Path, file: IO[bytes], given: str | None, notes: list[str]) 
             decoder.decode(start)
             start = file.read(1 << 20)
         decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if given is None and not error.object.decode("utf-8", "ignore").isascii():
+            near = error.object[max(0, error.start - 20) : error.end + 10]
+            raise InputError(
+                f"{path} mixes UTF-8 with other bytes, near {near!r}; correct it, or give --encoding"
+            ) from None
         if given is None:
             notes.append(
                 f"{path.name} is not UTF-8 and was read as Windows-1252; "

@@ -180,7 +180,7 @@ class Listener:
         for _ in range(32):
             try:
                 sock, address = self._socket.accept()
-            except (BlockingIOError, ConnectionAbortedError):
+            except OSError:  # none waits, or it has already gone
                 return
             if len(self._strangers) >= MAX_STRANGERS:
                 # The oldest goes, so that silent clients cannot keep a real peer out.

@@ -116,7 +116,9 @@ class PairwiseAgent(Agent):
         # CDM's and CACDM's gains are spelt out, which saves a loop and a pass over long vectors.
         if gains[0] == 1.0 and len(gains) <= 2:
             first = duals[0] + move if sign > 0 else duals[0] - move
-            self.duals = (first, move * (sign * gains[1]) + duals[1]) if len(gains) > 1 else (first,)
+            self.duals = (
+                (first, move * (sign * gains[1]) + duals[1]) if len(gains) > 1 else (first,)
+            )
             added = move * (sign * 0.5 * (1.0 + gains[-1]))
         else:
             self.duals = [d + move * (sign * g) for d, g in zip(duals, gains, strict=True)]

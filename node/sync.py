@@ -126,6 +126,8 @@ class SyncAgent(Agent):
             self.duals = (stepped + self.nesterov * (stepped - self.previous),)
             self.previous = stepped
         if self.since < self.driver.trace_until:
-            self.driver.trace.append((self.index, -1, self.since, now))
+            slowest = max(self.edges, key=lambda edge: edge.hold)
+            began = max(self.since, now - slowest.hold) if slowest.hold else self.since
+            self.driver.trace.append((self.index, slowest.peer, began, now))
         self.round += 1
         self._begin(now)

@@ -233,7 +233,7 @@ class Worker:
         self.mesh.chore(self._report, now + self.report_every)
 
     async def on_pause(self, note: Note) -> Note:
-        return {"rounds": self.mesh.pause(self.mesh.clock.now()), "time": monotonic()}
+        return {"rounds": self.mesh.pause(self.mesh.clock.now())}
 
     async def on_rest(self, note: Note) -> Note:
         deadline = monotonic() + note["wait"]

@@ -62,7 +62,7 @@ def tuned_targets(graph: Spectrum, delay: Array) -> Array:
     degrees = graph.at_nodes(np.ones(len(delay)))
     hubs = degrees >= 4 * graph.largest_at_nodes(np.minimum(degrees[i], degrees[j]))
     duty = np.where(hubs, HUB_DUTY, DUTY)
-    locked = _fill(graph, np.ones(len(delay)), duty)
+    even = locked = _fill(graph, np.ones(len(delay)), duty)
     for _ in range(12 if small else 4 if graph.factorable else 2):
         solve = graph.solver(locked / delay)
         potentials = solve(probes)
@@ -71,7 +71,9 @@ def tuned_targets(graph: Spectrum, delay: Array) -> Array:
             block = potentials[:, column : column + 32]
             strain += ((block[i] - block[j]) ** 2).sum(axis=1)
         locked = _fill(graph, locked * np.sqrt(strain / delay), duty)
-    return locked / delay
+    # The optimum may starve an edge, but a fault can make that edge the only way through.
+    achieved: Array = (0.9 * locked + 0.1 * even) / delay
+    return achieved
 
 
 def _fill(graph: Spectrum, bids: Array, duty: Array) -> Array:

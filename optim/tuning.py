@@ -36,6 +36,7 @@ class Tuning:
     eta: float = 0.0
     horizon: Array | None = None  # for each node
     constants: dict[str, float] = field(default_factory=dict)
+    measured: bool = False  # the delays and expected rates come from the run itself
 
     def damped(self, momentum: float) -> "Tuning":
         """With `momentum` times the acceleration: 0 is the plain method."""

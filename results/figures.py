@@ -60,8 +60,8 @@ def _plain_log(axis: Any) -> None:
 
     axis.set_major_formatter(FuncFormatter(text))
     low, high = sorted(axis.get_view_interval())
-    narrow = FuncFormatter(lambda v, _: f"{v:,.6g}" if f"{v:.0e}"[0] in "1235" else "")
-    axis.set_minor_formatter(narrow if high < 20 * low else NullFormatter())
+    narrow = FuncFormatter(lambda v, _: f"{v:,.6g}" if f"{v:.0e}"[0] in "125" else "")
+    axis.set_minor_formatter(narrow if high < 100 * low else NullFormatter())
 
 
 def _band(curves: list[tuple[Array, Array]]) -> tuple[Array, Array, Array, Array]:
@@ -167,7 +167,9 @@ def sweep_figure(runs: list[Run], option: str, colours: dict[str, str]) -> Figur
         _plain_log(axes.yaxis)
     if option == "slowdown":
         axes.set_xscale("log")
-        _plain_log(axes.xaxis)
+        points = sorted({run.experiment[option] for run in runs})
+        axes.set_xticks(points, [f"{point:g}" for point in points])
+        axes.xaxis.minorticks_off()
     axes.set_xlabel("slowdown of a straggler" if option == "slowdown" else "share of stragglers")
     axes.set_ylabel(f"time to {runs[0].result.tol:g} ({runs[0].time_label})")
     axes.legend(handles, [str(handle.get_label()) for handle in handles], fontsize=8)
@@ -242,10 +244,10 @@ def timeline_figure(run: Run) -> Figure | None:
     count = min(len(result.nodes), MAX_TIMELINE_NODES)
     delays = np.array([n.delay for n in result.nodes])
     is_slow = delays > 2 * delays.min()
-    slow = is_slow[node.astype(int)] | ((peer >= 0) & is_slow[peer.astype(int)])
+    slow = is_slow[node.astype(int)] | is_slow[peer.astype(int)]
     figure = Figure((4.6, 3.8), layout="constrained")
     axes = figure.add_subplot()
-    for rows, colour, name in ((slow, "#D55E00", "with a straggler"), (~slow, "#0072B2", "other")):
+    for rows, colour, name in ((~slow, "#0072B2", "other"), (slow, "#D55E00", "with a straggler")):
         if rows.any():
             axes.hlines(node[rows], start[rows], end[rows], colour, lw=min(6, 150 / count),
                         label=name, rasterized=True)  # fmt: skip

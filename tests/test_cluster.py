@@ -118,6 +118,20 @@ def test_flat_out(method):
     assert result.time_unit == 0 and result.units is None and result.time_to_tol > 0
 
 
+def test_flat_out_follows_changing_hessians():
+    path, features, labels = dataset("breast_cancer", 8)
+    result = lossnet.run(
+        graph="cycle:8",
+        problem="logistic",
+        data=path,
+        target="target",
+        l2=0.01,
+        time_unit=0,
+        tol=1e-14,
+    )
+    assert_solved(result, central("logistic", design(features), labels, 0.01))
+
+
 def test_flat_out_tunes_again_when_a_node_turns_slow():
     result = lossnet.run(
         graph="cycle:8", time_unit=0, tol=0, timeout=4, fault="slow:node=3,at=1000,by=20"

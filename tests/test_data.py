@@ -101,6 +101,7 @@ def test_no_names(content, target):
         (",a,y\n0,1,2\n1,2,3\nTotal,3,5\n", {}, "row 4 looks like a row of totals"),
         ("a,y\n", {}, "no rows"),
         ("", {}, "no rows"),
+        ("größe,y\n1,2\n".encode() + b"3,\xff4\n", {}, "mixes UTF-8"),
         (b"PK\x03\x04...", {}, "workbook"),
         (gzip.compress(CSV.encode())[:-30], {}, "cannot read"),
         ("1 1:2 900000000:1\n", {}, "limit"),

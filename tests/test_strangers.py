@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import signal
 import socket
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,9 @@ def test_a_run_outlasts_strangers_at_every_port():
             if c.status == "LISTEN"
         ]
         assert [port.ip for port in ports] == ["127.0.0.1"] * 3
+        for port in ports * 10:  # callers that hang up with a reset
+            with socket.create_connection(port) as rude:
+                rude.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         with contextlib.ExitStack() as stack:
             for port in ports:
                 for data in NONSENSE.values():
