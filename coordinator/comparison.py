@@ -99,11 +99,17 @@ def _jobs(options: Options) -> list[Job]:
     swept, points = _sweep(options.sweep)
     if swept == "slowdown" and not (options.stragglers or options.straggler_nodes):
         raise InputError("a sweep of the slowdown needs --stragglers or --straggler-nodes")
+    # The flags of a single run, which an experiment file may hold, must not be lost here.
+    methods, seeds = options.methods, options.seeds
+    if methods == Options.methods and options.method not in methods:
+        methods = (*methods, options.method)
+    if seeds == tuple(range(len(seeds))):
+        seeds = tuple(options.seed + seed for seed in seeds)
     jobs = []
     # Methods take turns, so that a machine's slow minutes do not all fall on one of them.
     for point in points:
-        for seed in options.seeds:
-            for name, changes in map(_variant, options.methods):
+        for seed in seeds:
+            for name, changes in map(_variant, methods):
                 chosen = options.changed(
                     {**changes, "seed": seed, **({swept: point} if swept else {})}
                 )
@@ -144,7 +150,7 @@ def _unit_for(plan: Plan) -> float:
 
 def _open(options: Options, jobs: list[Job]) -> tuple[Path, dict[str, Any]]:
     """Check every job's input, then make the folder or take up the one that exists."""
-    firsts = [job.options for job in jobs if job.options.seed == options.seeds[0]]
+    firsts = [job.options for job in jobs if job.options.seed == jobs[0].options.seed]
     auto = options.time_unit == "auto" and not options.simulate and jobs[0].swept != "time_unit"
     units = [
         _unit_for(plan) if auto else 0 for plan in (make_plan(o, options.simulate) for o in firsts)

@@ -28,8 +28,7 @@ class Gauge:
         centre = x.mean(axis=0) if best is None else best
         self.start = float(((x - centre) ** 2).sum())
         size = len(x) * norm(centre) ** 2
-        self.at_optimum = self.start <= 1e-21 * size
-        if self.at_optimum:
+        if self.start <= 1e-21 * size:  # the nodes start at the optimum, up to round-off
             self.start = size or 1.0
 
     def _part(self, nodes: list[int]) -> Part:

@@ -16,7 +16,8 @@ FLAT_OUT_UNIT = 1e-3  # seconds; what fault times count in under --time-unit 0
 SHORTEST_DELAY = 1e-3  # seconds; timers ring about 0.05 ms late
 TARGET_LOAD = 0.5  # by the cost model, which errs high; about a third when measured
 MAX_LOAD = 0.9
-MAX_SLIP = 0.1
+TARGET_SLIP, MAX_SLIP = 0.04, 0.1
+ASK_SECONDS = 2e-4  # a late ring, and the wait for a refusal
 STOPPING_SECONDS = 0.01
 SAMPLE_BYTES_A_SECOND = 16 << 20
 
@@ -61,10 +62,13 @@ def choose_unit(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
         return SHORTEST_DELAY
     done = graph.at_nodes(tuning.expected)
     messages = done  # for each node: half of those on its edges
+    late = 0.0  # seconds that a node loses in each unit
     if plan.family == "rlnm":
         # Only idle nodes ask. A refusal takes two messages, and an exchange three.
         idle = 1 - graph.at_nodes(tuning.expected * tuning.delay)
-        messages = graph.at_nodes(tuning.rate * (idle[graph.i] + idle[graph.j]) / 2) + done / 2
+        asks = graph.at_nodes(tuning.rate * (idle[graph.i] + idle[graph.j]) / 2)
+        messages = asks + done / 2
+        late = float(asks.mean()) / 2 * (ASK_SECONDS + costs.round_trip)
     work = messages * costs.message + done * (costs.vector + costs.solve)
     shares = [float(work[nodes].sum()) for nodes in hosts]
     busiest = max(max(shares), sum(shares) / len(shares) * costs.crowding)
@@ -78,7 +82,7 @@ def choose_unit(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
     else:
         floor = SHORTEST_DELAY * (2 if plan.family == "overlap" else 1)
         fit = float((np.maximum(1.5 * real, floor) / tuning.delay).max())
-    return round_up(max(busiest / TARGET_LOAD, fit))
+    return round_up(max(busiest / TARGET_LOAD, fit, late / TARGET_SLIP))
 
 
 def sample_seconds(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
@@ -113,7 +117,9 @@ def review_clocks(
         # Rounds have a known length, so all lateness shows, that of messages too.
         slip = max(slip, 1 - achieved / asked - STOPPING_SECONDS / seconds)
     clocks |= {"slip": slip, "asked_rate": asked, "achieved_rate": achieved, "better_unit": None}
-    if achieved and (slip > MAX_SLIP or (load > MAX_LOAD and seconds > 0.2)):
+    # A late node also holds up its neighbours, so the rate can fall by more than the slip.
+    late = slip > MAX_SLIP or (slip > MAX_SLIP / 2 and achieved < 0.85 * asked and not plan.faults)
+    if achieved and (late or (load > MAX_LOAD and seconds > 0.2)):
         demand = load * max(1.0, asked / achieved)
         clocks["better_unit"] = round_up(max(automatic, 2 * unit, unit * demand / 0.5))
     return clocks

@@ -90,11 +90,11 @@ class Plan:
         options, problem = self.options, self.problem
         if problem.kind == "average":
             return "scalar"  # which is the exact step here
-        small = len(self.network.edges) * problem.dim**2 <= MAX_STEP_MATRICES
+        size = len(self.network.edges) * problem.dim**2
         obstacle = None
         if not problem.solvable:
             obstacle = "needs a built-in problem"
-        elif not small:
+        elif size > MAX_STEP_MATRICES:
             obstacle = (
                 "holds a matrix for each edge, and edges × dimensions² is past the limit of "
                 f"{MAX_STEP_MATRICES:,}"
@@ -104,7 +104,8 @@ class Plan:
                 f"changes as a {problem.kind} run goes, which synchronous rounds cannot follow"
             )
         if options.step == "auto":
-            wins = not obstacle and not self.as_printed and problem.dim <= AUTO_CURVATURE_DIM
+            cheap = problem.dim <= AUTO_CURVATURE_DIM and size <= MAX_STEP_MATRICES / 10
+            wins = cheap and not obstacle and not self.as_printed
             return "curvature" if wins else "scalar"
         if options.step == "curvature" and obstacle:
             raise InputError(f"--step curvature {obstacle}; use --step scalar")

@@ -27,14 +27,20 @@ def _seconds(task: Callable[[], object], repeats: int) -> float:
     return sorted(times)[repeats // 2]
 
 
+def _accept(server: socket.socket, caller: object) -> socket.socket:
+    """Our own connection, and no stranger's that got in first."""
+    while (accepted := server.accept())[1] != caller:
+        accepted[0].close()
+    return accepted[0]
+
+
 def message_seconds() -> float:
     with (
         socket.create_server(("127.0.0.1", 0)) as server,
         socket.create_connection(server.getsockname()) as near,
-        server.accept()[0] as far,
+        _accept(server, near.getsockname()) as far,
     ):
         near.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        far.settimeout(None if far.getpeername() == near.getsockname() else 1)
         decoder = Decoder(128, 8)
 
         def one() -> None:

@@ -82,6 +82,18 @@ def test_a_sweep_of_graphs_keeps_their_commas():
     assert "graph regular:6,3" in done.stdout and "graph cycle:4" in done.stdout
 
 
+def test_a_single_runs_method_and_seed_carry_over():
+    results = lossnet.compare(
+        graph="path:3", method="overlap", seed=7, seeds=1, simulate=True
+    ).results
+    assert (results[-1].method, {result.seed for result in results}) == ("overlap", {7})
+
+
+def test_a_run_that_never_started_has_a_report():
+    lossnet.run(startup_timeout="1ms", out="out")
+    assert "not ready after" in lossnet.report("out").read_text()
+
+
 def test_the_page_is_offline_and_names_stay_text():
     name = r"<script>$\alert{$&"
     lossnet.simulate(

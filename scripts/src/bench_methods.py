@@ -53,7 +53,9 @@ def simulated(seeds, **options):
 def measured(seeds, **options):
     """The same on sockets, with a remark on the clocks."""
     runs = [common.run(**options, seed=seed, timeout="30min") for seed in range(seeds)]
-    remark = f"at {runs[0].time_unit * 1e3:g} ms" + ", OVERLOADED" * any(r.overloaded for r in runs)
+    remark = f"at {max(r.time_unit for r in runs) * 1e3:g} ms, {seeds} seeds"
+    if overloaded := sum(r.overloaded for r in runs):
+        remark += f", {overloaded} OVERLOADED"
     return (
         median(r.units_to_tol or math.inf for r in runs),
         median(r.exchanges / r.units for r in runs),
@@ -129,7 +131,7 @@ def confirm():
     """units on sockets against the simulator's, over the same placements."""
     cases = [
         ("tuned", "cycle:50", {}, 3),
-        ("tuned", "grid:15x15", {}, 3),
+        ("tuned", "grid:15x15", {}, 9),
         ("tuned", "star:20", {}, 15),
     ]
     cases += [
