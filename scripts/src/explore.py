@@ -211,12 +211,12 @@ def explore(family, edges, budgets):
 
 CASES = [
     ("rlnm", PAIR, (3, 2, 2, 1)),
-    ("rlnm", PAIR, (2, 1, 2, 2)),
+    ("rlnm", PAIR, (2, 1, 1, 2)),
     ("overlap", PAIR, (3, 2, 2, 1)),
     ("rlnm", PATH, (2, 1, 1, 1)),
     ("overlap", PATH, (2, 1, 1, 1)),
     ("rlnm", TRIANGLE, (4, 0, 0, 0)),
-    ("rlnm", TRIANGLE, (2, 1, 1, 1)),
+    ("rlnm", TRIANGLE, (2, 1, 0, 0)),
 ]
 
 if __name__ == "__main__":
