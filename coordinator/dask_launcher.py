@@ -1,5 +1,6 @@
 """Place workers with Dask. Each Dask worker supervises a process; gossip stays on our links."""
 
+import contextlib
 import secrets
 import socket
 import subprocess
@@ -120,7 +121,11 @@ class DaskLauncher(Launcher):
         future.release()
 
     def close(self) -> None:
-        for future, _ in self._futures.values():
+        futures = [future for future, _ in self._futures.values()]
+        # The workers were told to exit, and a cluster closed under running tasks complains.
+        with contextlib.suppress(Exception):
+            distributed.wait(futures, timeout=1)
+        for future in futures:
             future.release()
         if self._own:
             self._client.close()

@@ -9,7 +9,7 @@ from ..optim.rates import DUTY
 from ..optim.tuning import Tuning
 from ..optim.vectors import Array
 
-IN_FLIGHT = 8  # exchanges that keep one worker busy; more of them only meet more refusals
+IN_FLIGHT = 6  # exchanges that keep one worker busy; more of them only meet more refusals
 
 
 class Retuner:

@@ -74,6 +74,8 @@ class Mesh(Host):
         self.keys, self.log = keys, log
         self.clock = Clock()
         self.timers, self.chores = Timers(self.clock), Timers(self.clock)
+        if settings.adaptive:
+            self.timers.poll = 80e-6  # flat out, a message will almost surely come first
         self.set = self.timers.set  # type: ignore[method-assign]
         self.rng = Random(f"{settings.seed}/drop")
         self.generation = 0  # how often the run has started over

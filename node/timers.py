@@ -14,7 +14,6 @@ from time import CLOCK_MONOTONIC, monotonic
 from .agent import Alarm
 
 _ABSOLUTE = 1  # TFD_TIMER_ABSTIME
-_SOON = 30e-6  # seconds; arming the kernel's timer takes about as long as this wait
 
 
 class Clock:
@@ -33,6 +32,7 @@ class Timers:
 
     def __init__(self, clock: Clock, precise: bool = sys.platform == "linux") -> None:
         self.clock = clock
+        self.poll = 30e-6  # seconds; a shorter wait is polled, since arming a timer takes as long
         self.lag = 0.0  # units, summed over the alarms that rang
         self.rings = 0
         self._loop = asyncio.get_running_loop()
@@ -64,7 +64,7 @@ class Timers:
             self._handle = None
         deadline = self.clock.origin + at / self.clock.rate
         wait = deadline - monotonic()
-        if wait < _SOON:
+        if wait < self.poll:
             self._armed = -inf
             self._handle = self._loop.call_soon(self._fire)
             self._program(0.0)

@@ -1,7 +1,7 @@
 """Frames: two lengths, a msgpack header, and a body of raw bytes."""
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
 import msgpack
@@ -44,8 +44,18 @@ class Decoder:
         self._body: memoryview | None = None
         self._filled = 0
 
-    def feed(self, data: bytes) -> Iterator[tuple[bytes, Body]]:
-        """Yield each finished (header, body). The limits may change between frames."""
+    def feed(self, data: bytes) -> Iterable[tuple[bytes, Body]]:
+        """Each finished (header, body). The limits may change between frames."""
+        if len(data) >= 8 and self._body is None and not self._tail:
+            # Nearly every read is exactly one frame.
+            header_size, body_size = PREFIX.unpack_from(data)
+            middle = 8 + header_size
+            whole = middle + body_size == len(data)
+            if whole and header_size <= self.max_header and body_size <= self.max_body:
+                return ((data[8:middle], data[middle:]),)
+        return self._cut(data)
+
+    def _cut(self, data: bytes) -> Iterator[tuple[bytes, Body]]:
         at = 0
         if (body := self._body) is not None:
             at = min(len(data), len(body) - self._filled)
