@@ -78,9 +78,8 @@ def _names(sheet: Sheet, reading: Reading, notes: list[str]) -> tuple[list[str],
             is_text(cell) and any(is_number(cells[k]) for cells in below if k < len(cells))
             for k, cell in enumerate(top)
         ]
-        counting = top[-3:] == [str(k) for k in range(len(top) - (not top[0]))][-3:] and (
-            top[not top[0] :] == [str(k) for k in range(len(top) - (not top[0]))] and len(top) > 2
-        )
+        headings = top if top[0] else top[1:]  # pandas numbers unnamed columns from 0
+        counting = len(headings) > 2 and headings == [str(k) for k in range(len(headings))]
         headed = any(over_numbers) or counting or not any(map(is_number, top))
         asked = [name.casefold() for name in (reading.target, reading.group) if name]
         named = any(cell.casefold() in asked for cell in top if is_text(cell))

@@ -24,7 +24,7 @@ MAX_MODEL_DIM = 2_000  # the built-in models hold d×d matrices
 MAX_COLUMNS = 100_000
 MAX_STATE = 50_000_000  # nodes × dimension
 MAX_MATRICES = 500_000_000  # nodes × dimension²
-_LABELS = {"ridge": "numbers", "average": "named", "custom": "optional"}
+_LABELS = {"average": "named", "custom": "optional"}
 
 
 @dataclass
@@ -53,7 +53,7 @@ def reading_of(options: Options) -> Reading:
     split, column = parse_split(options.split)
     named = isinstance(options.target, str | int)
     return Reading(
-        _LABELS.get(kind, "classes"),
+        _LABELS.get(kind, "required"),
         MAX_COLUMNS if kind in ("average", "custom") else MAX_MODEL_DIM,
         str(options.target) if named else None,
         column if split == "column" else None,

@@ -20,7 +20,7 @@ MISSING_HINT = "fill it in, or give --missing drop to leave such rows out"
 class Reading:
     """How to read a table. It is plain data, so that a worker can be told."""
 
-    labels: str  # numbers, classes, optional (as named, or by a usual name) or named
+    labels: str  # required, optional (as named, or by a usual name) or named
     max_columns: int
     target: str | None = None
     group: str | None = None  # the column that names each row's node

@@ -84,9 +84,8 @@ class RlnmAgent(PairwiseAgent):
             self._wind(now)
             return
         self.state = NEXT[IDLE][RING]
-        hold = edge.hold if self.settings.jitter is None else self.draw_hold(edge)
-        self.partner, self.since, self.hold = edge, now, hold
-        edge.send((REQUEST, edge.entry.count, hold, None))
+        self.partner, self.since, self.hold = edge, now, self.draw_hold(edge)
+        edge.send((REQUEST, edge.entry.count, self.hold, None))
 
     def receive(self, now: float, edge: Edge, message: Message) -> None:
         if self.frozen:
@@ -97,13 +96,12 @@ class RlnmAgent(PairwiseAgent):
         if not edge.ready:
             self.reconcile(edge, message)
             return
-        kind, count, detail, vector = message
+        kind, _, detail, vector = message
         if kind == REQUEST:
             if self.state is not IDLE or self.ring_at <= now < self.alarm.at or not self.running:
                 edge.send(REFUSAL)
                 return
-            if count != edge.entry.count:
-                self.check_turn(edge, message)
+            self.check_turn(edge, message)
             self.state = NEXT[IDLE][REQUEST]
             self.partner, self.since, self.hold = edge, now, detail
             self.solve(now, edge, self._offer)
@@ -117,8 +115,7 @@ class RlnmAgent(PairwiseAgent):
             self.overrun += now - self.since
             self._wind(now)
             return
-        if count != edge.entry.count or (kind != OFFER and len(detail) != len(self.duals)):
-            self.check_turn(edge, message)
+        self.check_turn(edge, message)
         self.state = state
         if kind == OFFER:
             self.offered = vector
