@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lossnet.coordinator.api import plan, run, simulate
-    from lossnet.coordinator.comparison import compare
-    from lossnet.coordinator.reporting import report
     from lossnet.experiment.errors import InputError
     from lossnet.optim.rules import UpdateRule
     from lossnet.results.reading import load
     from lossnet.results.result import Result
+    from lossnet.study.api import plan, run, simulate
+    from lossnet.study.comparison import compare
+    from lossnet.study.report.build import report
 
 __all__ = [
     "InputError",
@@ -29,12 +29,12 @@ _HOMES = {
     "InputError": "experiment.errors",
     "Result": "results.result",
     "UpdateRule": "optim.rules",
-    "compare": "coordinator.comparison",
+    "compare": "study.comparison",
     "load": "results.reading",
-    "plan": "coordinator.api",
-    "report": "coordinator.reporting",
-    "run": "coordinator.api",
-    "simulate": "coordinator.api",
+    "plan": "study.api",
+    "report": "study.report.build",
+    "run": "study.api",
+    "simulate": "study.api",
 }
 
 

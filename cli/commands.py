@@ -19,7 +19,7 @@ def dispatch(argv: list[str], launched: float) -> int:
         if args.command == "worker":
             _worker(args)
         if args.command == "report":
-            from ..coordinator.reporting import report
+            from ..study.report.build import report
 
             print(report(*args.folders, out=args.out))
             return 0
@@ -39,10 +39,10 @@ def dispatch(argv: list[str], launched: float) -> int:
 def _experiment(
     command: str, file: str | None, changes: dict[str, Any], launched: float
 ) -> tuple[str, int]:
-    from ..coordinator.api import options_from, predict
-    from ..coordinator.comparison import run_comparison
     from ..coordinator.execute import Interrupted, execute
     from ..results.result import EXIT_CODES, plain
+    from ..study.api import options_from, predict
+    from ..study.comparison import run_comparison
     from . import summary
     from .progress import Terminal
 
@@ -69,8 +69,8 @@ def _experiment(
 
 
 def _worker(args: argparse.Namespace) -> NoReturn:
-    from ..coordinator import entry
-    from ..coordinator.secret import read_secret
+    from ..coordinator.cluster import worker_process
+    from ..coordinator.cluster.launchers.secret import read_secret
 
     try:
         join, patience = values.address(args.join), values.limit(args.startup_timeout)
@@ -93,6 +93,6 @@ def _worker(args: argparse.Namespace) -> NoReturn:
     ):
         time.sleep(0.1)
     boot = {"join": join, "secret": read_secret(args.secret_file), "tls": args.tls != "off"}
-    entry.become_worker(
+    worker_process.become_worker(
         {**boot, "bind": args.bind, "advertise": args.advertise, "patience": patience}
     )

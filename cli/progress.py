@@ -5,7 +5,7 @@ import sys
 from time import monotonic
 from typing import Self
 
-from ..coordinator.monitor import Observer
+from ..coordinator.measure.monitor import Observer
 
 
 class Terminal(Observer):

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ..coordinator.comparison import Comparison
-from ..coordinator.pace import show
+from ..coordinator.cluster.time_unit import show
 from ..experiment.errors import listing
 from ..results.result import Result
-from ..results.study import figure, summary_table
+from ..study.comparison import Comparison
+from ..study.runs import figure, summary_table
 
 
 def columns(rows: list[list[str]]) -> str:

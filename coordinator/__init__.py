@@ -1,1 +1,1 @@
-"""Runs a plan on a cluster or in virtual time, and watches it."""
+"""Carries out one plan and watches it."""

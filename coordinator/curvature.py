@@ -6,7 +6,7 @@ import numpy as np
 
 from ..experiment.plan import Plan
 from ..optim.vectors import Array
-from .judge import NOISE
+from .measure.stopping import NOISE
 
 
 class CurvatureTracker:

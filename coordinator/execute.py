@@ -15,12 +15,13 @@ from ..node.system import allow_files, check_files
 from ..optim.custom import UserCodeError
 from ..results.folder import RunFolder
 from ..results.result import Result
-from .cluster import Cluster
-from .launchers import Launcher, choose_launcher
-from .monitor import Monitor, Observer
-from .placement import place_together
-from .remote import RunFailed
-from .simulation import Simulation
+from .cluster.control_link import RunFailed
+from .cluster.driver import Cluster
+from .cluster.launchers.base import Launcher
+from .cluster.launchers.choice import choose_launcher
+from .cluster.placement import place_together
+from .measure.monitor import Monitor, Observer
+from .simulator.driver import Simulation
 
 
 class Interrupted(KeyboardInterrupt):
@@ -74,7 +75,7 @@ def _drive(
     plan: Plan, launcher: Launcher | None, monitor: Monitor, stop: threading.Event, began: float
 ) -> Result:
     try:
-        with np.errstate(all="ignore"):  # the judge reports what overflows
+        with np.errstate(all="ignore"):  # the stopping rule reports what overflows
             if launcher is None:
                 outcome = Simulation(plan, monitor, stop).run(began)
             else:

@@ -6,7 +6,7 @@ import re
 from ..protocol.faults import Fault
 from . import values
 from .errors import InputError, suggest
-from .graphs import Network
+from .graphs.network import Network
 
 _KEYS = {
     "crash": ("node",),

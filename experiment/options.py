@@ -10,8 +10,8 @@ from typing import Any
 
 from . import values as v
 from .errors import InputError, suggest
-from .generators import is_generated
-from .text import read_text
+from .files import read_text
+from .graphs.generators import is_generated
 
 PROBLEMS = ("average", "ridge", "logistic", "multinomial")
 METHODS = ("cdm", "cacdm", "sync", "sync-accelerated", "overlap")

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..node.agent import Settings
-from ..node.code import load_code
+from ..node.schedules.agent import Settings
+from ..node.user_code import load_code
 from ..optim import rates
 from ..optim.custom import CustomRule, UserCodeError
 from ..optim.tuning import (
@@ -24,7 +24,7 @@ from ..protocol.control import Note
 from ..protocol.faults import Fault
 from .errors import InputError
 from .faults import parse_fault
-from .graphs import Network, build_network
+from .graphs.network import Network, build_network
 from .options import METHODS, Options
 from .problem import Problem, build_problem, node_files, reading_of
 from .user_code import describe_code

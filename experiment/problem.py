@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..node.code import load_code
+from ..node.user_code import load_code
 from ..optim.custom import CustomObjective
 from ..optim.objectives import Objective
 from ..optim.recipes import Recipe, build_objective
 from ..optim.vectors import Array
 from ..protocol.control import Note
+from .data.scaling import Scaling, check_labels, summarise
+from .data.sources import read_table
+from .data.split import deal, parse_split
+from .data.table import Reading, Table
 from .errors import InputError, listing
-from .graphs import Network
+from .graphs.network import Network
 from .options import PROBLEMS, Options
-from .scaling import Scaling, check_labels, summarise
-from .split import deal, parse_split
-from .table import Reading, Table
-from .tables import read_table
 
 MAX_MODEL_DIM = 2_000  # the built-in models hold d×d matrices
 MAX_COLUMNS = 100_000

@@ -10,8 +10,8 @@ import cloudpickle
 
 from ..protocol.control import Note
 from .errors import InputError, suggest
+from .files import open_bytes
 from .options import METHODS, PROBLEMS, Options
-from .text import open_bytes
 
 
 def describe_code(options: Options, option: str, nodes: int) -> Note | None:

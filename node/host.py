@@ -14,10 +14,10 @@ from ..protocol.control import Note
 from ..protocol.faults import Conditions, change_times, conditions_at
 from ..protocol.framing import PeerError
 from ..protocol.messages import Message
-from .agent import Agent, Alarm, Edge, Settings
-from .overlap import OverlapAgent
-from .rlnm import RlnmAgent
-from .sync import SyncAgent
+from .schedules.agent import Agent, Alarm, Edge, Settings
+from .schedules.edge_locks import OverlapAgent
+from .schedules.node_locks import RlnmAgent
+from .schedules.rounds import SyncAgent
 
 FAMILIES: dict[str, type[Agent]] = {"rlnm": RlnmAgent, "overlap": OverlapAgent, "sync": SyncAgent}
 RULES: dict[str, type[UpdateRule]] = {"cdm": CDM, "cacdm": CACDM}

@@ -7,7 +7,7 @@ from time import perf_counter
 
 from ..optim.objectives import Objective
 from ..optim.vectors import Vector
-from .agent import Solved
+from .schedules.agent import Solved
 
 SLOW_SECONDS = 1e-3
 

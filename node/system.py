@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 
-from .channel import MAX_STRANGERS
+from .net.channel import MAX_STRANGERS
 
 SPARE_FILES = MAX_STRANGERS + 64
 

@@ -21,13 +21,13 @@ from ..protocol.auth import derive
 from ..protocol.control import Note
 from ..protocol.faults import Fault
 from . import probe
-from .agent import Agent, Settings
-from .channel import Channel, Keys, dial
-from .code import load_code, read_code
 from .host import sample_times
-from .links import Address, Mesh
+from .net.channel import Channel, Keys, dial
+from .net.links import Address, Mesh
 from .offload import Solver
+from .schedules.agent import Agent, Settings
 from .system import allow_files, cores
+from .user_code import load_code, read_code
 
 MAX_LOG_LINES = 50  # between two reports
 

@@ -1,1 +1,1 @@
-"""The run folder, figures and the report."""
+"""The result, and the run folder."""

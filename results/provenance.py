@@ -13,7 +13,7 @@ import networkx as nx
 import numpy as np
 import tomli_w
 
-from ..experiment.graphs import given_graph
+from ..experiment.graphs.network import given_graph
 from ..experiment.options import Options, read_experiment
 from ..experiment.problem import load_table, reading_of
 from ..experiment.user_code import pickled

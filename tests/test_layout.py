@@ -6,7 +6,9 @@ import subprocess
 import sys
 import zipfile
 from dataclasses import fields
+from importlib.util import resolve_name
 
+import networkx as nx
 import pytest
 from helpers import ROOT
 
@@ -14,40 +16,41 @@ import lossnet
 from lossnet.experiment.options import Options
 from lossnet.protocol.handshake import EVENTS, NEXT
 
-LAYERS = ["cli", "coordinator", "results", "experiment", "node", "protocol", "optim"]
+LAYERS = ["cli", "study", "coordinator", "results", "experiment", "node", "protocol", "optim"]
+SOURCES = {
+    ".".join(("lossnet", *path.relative_to(ROOT).with_suffix("").parts)): path
+    for layer in LAYERS
+    for path in (ROOT / layer).rglob("*.py")
+}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom):
-            yield node.level, (node.module or "").split(".")[0]
-        elif isinstance(node, ast.Import):
-            yield from ((0, alias.name.split(".")[0]) for alias in node.names)
+def imports(module):
+    """All that a module imports, inside functions too, by full name."""
+    for node in ast.walk(ast.parse(SOURCES[module].read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+            for alias in node.names:
+                yield inner if (inner := f"{base}.{alias.name}") in SOURCES else base
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    used = {pair for path in (ROOT / layer).glob("*.py") for pair in imports(path)}
-    assert {name for level, name in used if level == 2} <= set(LAYERS[LAYERS.index(layer) + 1 :])
-    assert (0, "lossnet") not in used
+def test_imports_point_down_and_make_no_circle():
+    graph = nx.DiGraph((a, b) for a in SOURCES for b in imports(a) if b.startswith("lossnet"))
+    assert "lossnet" not in graph and graph.number_of_edges() > 200
+    depth = {module: LAYERS.index(module.split(".")[1]) for module in graph}
+    assert [(a, b) for a, b in graph.edges if depth[a] > depth[b]] == []
+    assert list(nx.simple_cycles(graph)) == []
 
 
-def test_the_core_has_no_io():
-    core = [
-        ROOT / "node" / f"{name}.py" for name in ("agent", "pairwise", "rlnm", "overlap", "sync")
-    ]
-    for path in [*core, *(ROOT / "protocol").glob("*.py"), *(ROOT / "optim").glob("*.py")]:
-        assert not {name for _, name in imports(path)} & {
-            "asyncio",
-            "socket",
-            "time",
-            "os",
-            "pickle",
-        }
+@pytest.mark.parametrize("folder", ["node.schedules", "protocol", "optim"])
+def test_the_core_has_no_io(folder):
+    used = {name for m in SOURCES if m.startswith(f"lossnet.{folder}.") for name in imports(m)}
+    assert used and not used & {"asyncio", "socket", "time", "os", "pickle"}
 
 
 def test_a_worker_imports_nothing_heavy():
-    code = "import sys, lossnet.coordinator.entry; print(*sys.modules)"
+    code = "import sys, lossnet.coordinator.cluster.worker_process; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "lossnet.node.worker" in modules
     assert not {"networkx", "scipy", "matplotlib", "cryptography"} & set(modules)
@@ -64,7 +67,8 @@ def test_the_wheel_is_complete_and_runs(tmp_path):
     with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
         wheel.extractall("site")
         packed = {name for name in wheel.namelist() if name.startswith("lossnet/")}
-    wanted = {p for layer in LAYERS for p in (ROOT / layer).iterdir() if p.is_file()}
+    wanted = {p for layer in LAYERS for p in (ROOT / layer).rglob("*.[ph][yt]*")}
+    wanted = {path for path in wanted if path.suffix != ".pyc"}
     wanted |= {ROOT / name for name in ("__init__.py", "__main__.py", "py.typed")}
     assert packed == {f"lossnet/{path.relative_to(ROOT)}" for path in wanted}
     code = "import lossnet; print(lossnet.__file__); lossnet.run(graph='cycle:4', json=True)"

@@ -8,7 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from lossnet.cli.summary import columns
 from lossnet.coordinator.execute import execute
-from lossnet.coordinator.monitor import Observer
+from lossnet.coordinator.measure.monitor import Observer
 from lossnet.experiment.options import gather
 
 # Medians over 31 seeds from an event model that shares no code with lossnet.
@@ -51,41 +51,3 @@ def ridge_case(seed=0, rows=240, dim=4):
     labels = features @ rng.normal(size=dim) + rng.normal(size=rows)
     options = {"problem": "ridge", "data": (features, labels), "standardize": False}
     return options | {"intercept": False, "tol": 1e-12}, ridge_optimum(features, labels, 0.1)
-
-
-def at_least(what, value, target, detail="", unit="×"):
-    """A row of the benchmark."""
-    return (
-        what,
-        f"{value:,.2f}{unit}",
-        f"≥ {target:g}{unit}",
-        "met" if value >= target else "MISSED",
-        detail,
-    )
-
-
-def at_most(what, value, target, detail="", unit="×"):
-    return (
-        what,
-        f"{value:,.2f}{unit}",
-        f"≤ {target:g}{unit}",
-        "met" if value <= target else "MISSED",
-        detail,
-    )
-
-
-def within(what, value, wanted, share, detail=""):
-    off = value / wanted - 1
-    verdict = "met" if abs(off) <= share and "OVERLOADED" not in detail else "MISSED"
-    return (
-        what,
-        f"{off:+.1%}",
-        f"± {share:.0%}",
-        verdict,
-        f"{value:,.5g} against {wanted:,.5g} {detail}",
-    )
-
-
-def noted(what, text, detail=""):
-    """A figure that has no target."""
-    return what, text, "", "", detail

@@ -12,9 +12,9 @@ from math import inf
 import common
 import numpy as np
 
-from lossnet.node.agent import Settings
 from lossnet.node.host import Host
-from lossnet.node.rlnm import RlnmAgent
+from lossnet.node.schedules.agent import Settings
+from lossnet.node.schedules.node_locks import RlnmAgent
 from lossnet.optim.objectives import Average
 from lossnet.protocol.framing import PeerError
 from lossnet.protocol.handshake import HOLDING, IDLE

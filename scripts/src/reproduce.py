@@ -7,11 +7,11 @@ from pathlib import Path
 import common
 
 from lossnet.cli.progress import Terminal
-from lossnet.coordinator.comparison import run_comparison
 from lossnet.experiment.errors import InputError
 from lossnet.experiment.options import gather
-from lossnet.results import figures
-from lossnet.results.study import figure, find_runs, grouped
+from lossnet.study.comparison import run_comparison
+from lossnet.study.report import figures
+from lossnet.study.runs import figure, find_runs, grouped
 
 RLNM = ["sync", "sync-accelerated", "cdm", "cacdm"]
 PPP = ["cdm+ppp", "cacdm+ppp"]

@@ -1,0 +1,30 @@
+"""What every way of getting worker processes offers."""
+
+from ....protocol.control import Note
+
+
+class Launcher:
+    """Its constructor refuses bad settings, before any process starts."""
+
+    count: int
+    secret: bytes
+    bind = "127.0.0.1", 0
+    tls: bool  # on the control links
+    local = False  # the workers share this machine and its clock
+    starts_workers = True  # and so has a channel of its own to them
+
+    def start(self, ticket: int, boot: Note) -> None:
+        """Start a worker. `ticket` comes back in its hello."""
+
+    def trouble(self, ticket: int) -> str | None:
+        """Why that worker will never say hello, if that is known."""
+        return None
+
+    def stop(self, ticket: int) -> None:
+        """End a worker that was lost."""
+
+    def address(self, port: int) -> tuple[str, int]:
+        return self.bind[0], port
+
+    def close(self) -> None:
+        pass

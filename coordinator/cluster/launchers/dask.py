@@ -1,0 +1,131 @@
+"""Place workers with Dask. Each Dask worker supervises a process; gossip stays on our links."""
+
+import contextlib
+import secrets
+import socket
+import subprocess
+import uuid
+from collections import Counter
+from typing import Any
+
+import distributed
+from distributed.comm.addressing import get_address_host
+
+from ....experiment import values
+from ....experiment.errors import InputError
+from ....experiment.plan import Plan
+from ....node.net.channel import is_loopback
+from ....protocol.control import Note
+from .. import worker_process
+from .base import Launcher
+
+
+class Sealed:
+    """Dask logs the arguments of a task that fails, and these hold the secret."""
+
+    def __init__(self, boot: Note) -> None:
+        self.boot = boot
+
+
+def supervise(sealed: Sealed) -> int:
+    """Run on a Dask worker. The process ends with this task, and when its coordinator is lost."""
+    worker = distributed.get_worker()
+    task = worker.get_current_task()
+    distributed.secede()  # it only waits, so it should not hold one of Dask's threads
+    process = worker_process.spawn()
+    try:
+        worker_process.send_boot(process, {**sealed.boot, "bind": worker.ip})
+        while (known := worker.state.tasks.get(task)) is not None and known.state != "cancelled":
+            try:
+                return process.wait(0.5)
+            except subprocess.TimeoutExpired:
+                continue
+        return 0
+    finally:
+        worker_process.end(process)
+
+
+def _route_to(host: str) -> str:
+    """This machine's address on the way to a host. No packet is sent."""
+    family, _, _, _, target = socket.getaddrinfo(host, 9, type=socket.SOCK_DGRAM)[0]
+    with socket.socket(family, socket.SOCK_DGRAM) as probe:
+        probe.connect(target)
+        return str(probe.getsockname()[0])
+
+
+class DaskLauncher(Launcher):
+    def __init__(self, plan: Plan) -> None:
+        options = plan.options
+        self._own = not isinstance(options.dask, distributed.Client)
+        try:
+            self._client: Any = (
+                distributed.Client(options.dask, timeout=10, set_as_default=False)
+                if self._own
+                else options.dask
+            )
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"--dask {options.dask}: {error}") from None
+        self._futures: dict[int, tuple[Any, str]] = {}
+        self._failed: Counter[str] = Counter()
+        try:
+            self._client.wait_for_workers(1, timeout=options.startup_timeout)
+        except TimeoutError:
+            self.close()
+            raise InputError(
+                f"the Dask cluster had no worker after {options.startup_timeout:g} s"
+            ) from None
+        self.count = min(options.workers or len(self._client.nthreads()), len(plan.network.names))
+        if self.count > (present := len(self._client.nthreads())):
+            plan.notes.append(f"{self.count} workers share the {present} Dask workers that are up")
+        self.secret = secrets.token_bytes(32)
+        scheduler = self._client.scheduler_info()["address"]
+        own = _route_to(get_address_host(scheduler))
+        self.bind = values.address(options.listen) if options.listen else (own, 0)
+        self._advertise = own if self.bind[0] in ("0.0.0.0", "::") else self.bind[0], 0
+        if options.advertise:
+            self._advertise = values.address(options.advertise)
+        self.tls = options.tls == "on" or (options.tls == "auto" and not is_loopback(self.bind[0]))
+
+    def address(self, port: int) -> tuple[str, int]:
+        return self._advertise[0], self._advertise[1] or port
+
+    def start(self, ticket: int, boot: Note) -> None:
+        # The scheduler may list a lost host for minutes, so those that failed us come last.
+        load = Counter(where for _, where in self._futures.values())
+        where = min(
+            sorted(self._client.nthreads()),
+            key=lambda w: (self._failed[get_address_host(w)], self._failed[w], load[w]),
+            default="",
+        )
+        future = self._client.submit(
+            supervise,
+            Sealed(boot),
+            key=f"lossnet-{uuid.uuid4().hex}",
+            workers=where or None,
+            retries=0,
+        )
+        self._futures[ticket] = future, where
+
+    def trouble(self, ticket: int) -> str | None:
+        future, where = self._futures[ticket]
+        if not future.done():
+            return None
+        if future.status == "finished":
+            return f"on {where} it exited with {future.result()}; that Dask worker's log says why"
+        return f"on {where}: {future.status if future.cancelled() else repr(future.exception())}"
+
+    def stop(self, ticket: int) -> None:
+        future, where = self._futures.pop(ticket)
+        if where:
+            self._failed.update([where, get_address_host(where)])
+        future.release()
+
+    def close(self) -> None:
+        futures = [future for future, _ in self._futures.values()]
+        # The workers were told to exit, and a cluster closed under running tasks complains.
+        with contextlib.suppress(Exception):
+            distributed.wait(futures, timeout=1)
+        for future in futures:
+            future.release()
+        if self._own:
+            self._client.close()

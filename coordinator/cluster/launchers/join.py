@@ -1,0 +1,48 @@
+"""Workers that someone else starts, with `lossnet worker --join`."""
+
+from pathlib import Path
+
+from ....experiment import values
+from ....experiment.errors import InputError
+from ....experiment.plan import Plan
+from ....node.user_code import fingerprint
+from ....protocol.control import Note
+from .base import Launcher
+from .secret import create_secret, read_secret
+
+
+class JoinLauncher(Launcher):
+    starts_workers = False
+
+    def __init__(self, plan: Plan) -> None:
+        options = plan.options
+        if options.workers is None:
+            raise InputError("--listen needs --workers, the number of workers to wait for")
+        if any(code and "source" not in code for code in plan.code.values()):
+            raise InputError(
+                "workers that join take no Python objects from the network; "
+                "put the code in a file that they can read, and give it as file.py:name"
+            )
+        self.count = min(options.workers, len(plan.network.names))
+        self.bind = values.address(options.listen)
+        self.tls = options.tls != "off"
+        self._advertise = values.address(options.advertise or options.listen)
+        file = options.secret_file
+        self._made = Path(file).expanduser() if file and create_secret(file) else None
+        self.secret = read_secret(file)
+
+    def address(self, port: int) -> tuple[str, int]:
+        return self._advertise[0], self._advertise[1] or port
+
+    def close(self) -> None:
+        if self._made is not None:
+            self._made.unlink(missing_ok=True)
+
+
+def code_references(plan: Plan) -> Note:
+    """How workers that join find the user's files on their own hosts."""
+    return {
+        option: {"path": code["path"], "name": code["name"], "sha256": fingerprint(code["source"])}
+        for option, code in plan.code.items()
+        if code is not None
+    }

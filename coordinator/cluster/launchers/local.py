@@ -1,0 +1,43 @@
+"""Workers that the coordinator starts on its own machine."""
+
+import asyncio
+import secrets
+import subprocess
+
+from ....experiment.plan import Plan
+from ....experiment.user_code import search_path
+from ....node.system import cores
+from ....protocol.control import Note
+from .. import worker_process
+from .base import Launcher
+
+
+class LocalLauncher(Launcher):
+    local = True
+
+    def __init__(self, plan: Plan) -> None:
+        self.count = min(plan.options.workers or cores(), len(plan.network.names))
+        self.secret = secrets.token_bytes(32)
+        self.tls = plan.options.tls == "on"
+        self._processes: dict[int, subprocess.Popen[bytes]] = {}
+
+    def start(self, ticket: int, boot: Note) -> None:
+        self._processes[ticket] = process = worker_process.spawn(search_path())
+        asyncio.get_running_loop().run_in_executor(None, worker_process.send_boot, process, boot)
+
+    def trouble(self, ticket: int) -> str | None:
+        process = self._processes[ticket]
+        return (
+            None
+            if process.poll() is None
+            else f"pid {process.pid} exited with {process.returncode}"
+        )
+
+    def stop(self, ticket: int) -> None:
+        worker_process.end(self._processes.pop(ticket))
+
+    def close(self) -> None:
+        for process in self._processes.values():
+            process.kill()
+        for ticket in list(self._processes):
+            self.stop(ticket)

@@ -1,0 +1,45 @@
+"""The secret that a coordinator shares with workers that someone else starts."""
+
+import os
+import secrets
+import tempfile
+from pathlib import Path
+
+from ....experiment.errors import InputError
+
+VARIABLE = "LOSSNET_SECRET"
+MIN_LENGTH = 16
+
+
+def read_secret(file: str | None) -> bytes:
+    if file is None:
+        if VARIABLE not in os.environ:
+            raise InputError(
+                f"coordinator and workers need a secret: give --secret-file or set {VARIABLE}"
+            )
+        secret = os.fsencode(os.environ[VARIABLE])
+    else:
+        path = Path(file).expanduser()
+        try:
+            if path.stat().st_mode & 0o077:
+                raise InputError(f"others can read the secret in {file}; run chmod 600 on it")
+            secret = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot read the secret in {file}: {error.strerror}") from None
+    if len(secret := secret.strip()) < MIN_LENGTH:
+        raise InputError(f"the secret needs at least {MIN_LENGTH} random characters")
+    return secret
+
+
+def create_secret(file: str) -> bool:
+    """Make a private file with a new secret, unless it exists. No reader can see it half written."""
+    path = Path(file).expanduser()
+    if path.exists():
+        return False
+    try:
+        with tempfile.NamedTemporaryFile("w", dir=path.parent) as draft:
+            print(secrets.token_hex(32), file=draft, flush=True)
+            os.link(draft.name, path)
+    except OSError as error:
+        raise InputError(f"cannot make the secret file {file}: {error.strerror}") from None
+    return True

@@ -1,0 +1,1 @@
+"""The error, the counts, and when to stop."""

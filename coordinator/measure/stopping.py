@@ -1,0 +1,105 @@
+"""Decide from the samples when a run has converged, diverged, or cannot go on."""
+
+import math
+from enum import Enum, auto
+
+from ...experiment.faults import describe
+from ...experiment.plan import Plan
+from ...protocol.faults import change_times
+
+MAX_DRIFT = 1e-9
+MAX_BACKOFFS = 6
+NOISE = 1e-18  # an error this small moves about by round-off alone
+
+
+class Verdict(Enum):
+    GO = auto()
+    REST = auto()  # bring the nodes to rest, and look again
+    RETUNE = auto()  # send the lowered momentum
+    START_OVER = auto()  # the same, from the starting point
+    STOP = auto()
+
+
+class StoppingRule:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.tol = plan.options.tol
+        self.last_fault = max(change_times(plan.faults), default=0.0)
+        self.momentum = plan.options.momentum
+        self.backoffs = 0
+        self.status = "running"
+        self.message = ""
+        self.crossing: float | None = None  # the first sample within the tolerance
+        self.resolution: float | None = None  # how long before it the sample above it was taken
+        self._previous = 0.0
+        self._best = 1.0
+        self._upsets = 0
+        self._rested = False
+        self._next_rest = 0.0
+        # The dual gap falls steadily, but the error may first rise by the condition number.
+        kappa = float(plan.problem.smoothness.max() / plan.problem.sigma.min())
+        self._rise = max(1e4, 10 * kappa)
+
+    def end(self, status: str, message: str) -> Verdict:
+        self.status, self.message = status, message
+        return Verdict.STOP
+
+    def sample(self, now: float, error: float, upsets: int, overflow: int | None) -> Verdict:
+        previous, self._previous = self._previous, now
+        if (why := self._blocked(now)) is not None:
+            return self.end("failed", why)
+        if upsets != self._upsets:
+            self._upsets, self._best = upsets, max(error, 1.0)
+        self._best = min(self._best, error)
+        if overflow is not None:
+            name = self.plan.network.names[overflow]
+            return self._diverged(f"node {name} computed a step that is not finite", True)
+        if not math.isfinite(error):
+            return self._diverged("the error is not finite", True)
+        limit = self._rise * max(self._best, NOISE)
+        if not self._can_back_off():
+            limit = 1e8 * self._rise * max(self._best, 1.0)
+        if error > limit:
+            why = f"the error rose from {self._best:.1e} to {error:.1e}"
+            return self._diverged(why, error > 1 or self.plan.family == "sync")
+        if not error <= self.tol or not self.tol:
+            # An accelerated error ripples, so a small rise does not undo a crossing that was tried.
+            if not self._rested or error > 10 * self.tol:
+                self.crossing = None
+            return Verdict.GO
+        if self.crossing is None:
+            self.crossing, self.resolution = now, now - previous
+        return Verdict.REST if now >= max(self.last_fault, self._next_rest) else Verdict.GO
+
+    def accepts(self, now: float, error: float, drift: float | None) -> bool:
+        """Whether the state at rest is the answer. If not, the run goes on."""
+        self._rested = True
+        if drift is not None and drift <= MAX_DRIFT and error <= self.tol:
+            return True
+        self._next_rest = now * (1.01 if drift is not None and drift <= MAX_DRIFT else 1.1)
+        return False
+
+    def _can_back_off(self) -> bool:
+        return self.plan.accelerated and self.momentum > 0
+
+    def _diverged(self, why: str, hopeless: bool) -> Verdict:
+        if not self._can_back_off():
+            return self.end("diverged", why)
+        self.backoffs += 1
+        self.momentum = min(self.momentum / 2, 1.0) if self.backoffs < MAX_BACKOFFS else 0.0
+        self.message = f"{why}: momentum lowered to {self.momentum:g}" + ", started over" * hopeless
+        self.crossing, self._best = None, math.inf
+        return Verdict.START_OVER if hopeless else Verdict.RETUNE
+
+    def _blocked(self, now: float) -> str | None:
+        if self.plan.family != "sync":
+            return None
+        for fault in self.plan.faults:
+            if fault.at <= now and (fault.lasting or fault.kind == "crash"):
+                names = self.plan.network.names
+                who = " and ".join(f"node {names[k]}" for k in fault.nodes)
+                return (
+                    f"{self.plan.method} cannot go on after `{describe(fault, names)}` at "
+                    f"{fault.at:g} units: every round needs {who}"
+                )
+        return None

@@ -1,0 +1,1 @@
+"""Tables: read, scaled and dealt to the nodes."""

@@ -1,0 +1,183 @@
+"""Data tables from CSV, TSV and their like, read in blocks so that memory stays near the array's."""
+
+import contextlib
+import re
+from collections import Counter
+from itertools import islice
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...optim.vectors import Array
+from ..delimited import MISSING, Row, Sheet, clean, is_number, is_text, open_sheet, parse_number
+from ..errors import InputError
+from .table import Reading, Table, assign_roles, check_shape
+
+_INDEX_NAME = re.compile(r"(row[ _]?)?(id|index|idx|no\.?|nr\.?|num|number)|row|#|level_0", re.I)
+_FOOTER = re.compile(r"(grand |sub)?totals?|sum|summe|mean|average|gesamt", re.I)
+_BLOCK_CELLS = 200_000
+
+
+def read_csv(path: Path, reading: Reading, notes: list[str]) -> Table:
+    source = str(path)
+    with open_sheet(path, reading.encoding, notes) as sheet:
+        sheet.skip_titles()
+        names, header = _names(sheet, reading, notes)
+        if not sheet.head:
+            raise InputError(f"{source} has a header but no rows of data")
+        skip = _idle_columns(sheet, names, reading, notes)
+        names = [name or str(k + 1) for k, name in enumerate(names)]
+        roles = assign_roles(source, names, reading, skip, False, notes)
+        columns = [names[k] for k in roles.features]
+        name, uses = Counter(columns).most_common(1)[0]
+        if uses > 1:
+            raise InputError(f"{source}: {uses} columns are called {name!r}; rename them")
+        numeric = [*roles.features, *([] if roles.target is None else [roles.target])]
+        sample = ((line, cells[k]) for line, cells in sheet.head for k in numeric if k < len(cells))
+        mark = sheet.decimal_mark(reading.decimal, sample)
+        blank = [k for k in skip if k and not header[k:][:1] > [""] and names[k] == str(k + 1)]
+        blank = [k for k in blank if names[k] not in reading.ignore]
+
+        blocks, lines, labels, groups = [], [], [], []
+        rows = iter(sheet)
+        while block := list(islice(rows, 1 + _BLOCK_CELLS // len(names))):
+            block = [row for row in block if _fits(source, row, header, len(names), blank)]
+            blocks.append(_numbers(source, block, roles.features, names, mark))
+            lines += [line for line, _ in block]
+            if roles.target is not None:
+                labels += [cells[roles.target] for _, cells in block]
+            if roles.group is not None:
+                groups += [clean(cells[roles.group]) for _, cells in block]
+            check_shape(source, len(lines), len(columns), reading)
+            last = block[-1] if block else None
+    if last and any(_FOOTER.fullmatch(clean(last[1][k]).rstrip(":")) for k in skip):
+        raise InputError(f"{source}, row {last[0]} looks like a row of totals; remove it")
+    table = Table(source, columns, np.concatenate(blocks), None, np.array(lines))
+    if roles.target is not None:
+        table.target, table.y = names[roles.target], as_labels(labels, mark)
+    if roles.group is not None:
+        table.groups = np.array(groups)
+    return table
+
+
+def _names(sheet: Sheet, reading: Reading, notes: list[str]) -> tuple[list[str], list[str]]:
+    """The columns' names, and the header row as written (empty if there is none)."""
+    written = [clean(cell) for cell in sheet.head[0][1]]
+    below = [cells for _, cells in sheet.head[1:20]]
+    top = list(written)
+    if top[0].startswith("#") and top[0].upper() != "#N/A":  # as numpy.savetxt writes a header
+        top[0] = top[0][1:].strip() or "#"
+        top = top[1:] if top[0] == "#" and len(top) > sheet.width else top
+    if reading.header != "auto":
+        headed = reading.header == "yes"
+    else:
+        over_numbers = [
+            is_text(cell) and any(is_number(cells[k]) for cells in below if k < len(cells))
+            for k, cell in enumerate(top)
+        ]
+        headings = top if top[0] else top[1:]  # pandas numbers unnamed columns from 0
+        counting = len(headings) > 2 and headings == [str(k) for k in range(len(headings))]
+        headed = any(over_numbers) or counting or not any(map(is_number, top))
+        asked = [name.casefold() for name in (reading.target, reading.group) if name]
+        named = any(cell.casefold() in asked for cell in top if is_text(cell))
+        if counting or (headed and not named and sum(map(is_number, top)) > sum(over_numbers)):
+            notes.append(
+                f"{sheet.path.name}: took line {sheet.head[0][0]} as the header, though it holds "
+                "numbers; if it is data, give --header no"
+            )
+    if not headed:
+        notes.append(f"{sheet.path.name} has no header; its columns are numbered from 1")
+        return [""] * sheet.width, []
+    del sheet.head[0]
+    if len(top) == sheet.width - 1:
+        # Either R's row names, which have no heading, or a delimiter at the end of each row.
+        trailing = not any(clean(cells[-1]) for cells in below)
+        firsts = [clean(cells[0]) for cells in below]
+        if trailing:
+            top = [*top, ""]
+        elif all(map(is_text, firsts)) or _counts_rows(firsts):
+            top = ["", *top]
+    return top, written
+
+
+def _counts_rows(cells: list[str]) -> bool:
+    return len(cells) > 1 and any(
+        cells == [str(k + first) for k in range(len(cells))] for first in (0, 1)
+    )
+
+
+def _idle_columns(sheet: Sheet, names: list[str], reading: Reading, notes: list[str]) -> set[int]:
+    """Columns that hold no data: those empty with no name, and a leading index."""
+
+    def column(k: int) -> list[str]:
+        return [clean(cells[k]) if k < len(cells) else "" for _, cells in sheet.head]
+
+    skip = {k for k, name in enumerate(names) if not name and not any(column(k))}
+    asked = {name.casefold() for name in (reading.target, reading.group, *reading.ignore) if name}
+    for k, name in enumerate(names[:2]):
+        if k in skip or name.casefold() in asked or str(k + 1) in asked:
+            break
+        unnamed = any(names) and (not name or name.startswith("Unnamed: "))
+        if unnamed or (_INDEX_NAME.fullmatch(name) and len(set(column(k))) == len(sheet.head)):
+            skip.add(k)
+            notes.append(f"{sheet.path.name}: left out column {name or k + 1!r} as a row index")
+            continue
+        if len(sheet.head) > 4 and _counts_rows(column(k)):
+            notes.append(
+                f"{sheet.path.name}: column {name or k + 1!r} counts the rows, and is used as a "
+                "feature; if it is an index, leave it out with --ignore"
+            )
+        break
+    return skip
+
+
+def _fits(source: str, row: Row, header: list[str], width: int, blank: list[int]) -> bool:
+    """Check a row's length. False for a repeat of the header, as in files joined end to end."""
+    line, cells = row
+    if len(cells) != width:
+        if any(map(clean, cells[width:])) or any(k not in blank for k in range(len(cells), width)):
+            raise InputError(f"{source}, row {line} has {len(cells)} cells, not {width}")
+        cells[:] = [*cells, *[""] * len(blank)][:width]
+    for k in blank:
+        if clean(cells[k]):
+            raise InputError(f"{source}, row {line}: column {k + 1} has a value but no heading")
+    return not (header and cells[-1] == header[-1] and [clean(c) for c in cells] == header
+                and any(map(is_text, header)))  # fmt: skip
+
+
+def _numbers(
+    source: str, block: list[Row], wanted: list[int], names: list[str], mark: str
+) -> Array:
+    pick = itemgetter(*wanted, wanted[0])  # the extra one keeps the result a tuple
+    lines = ["|".join(pick(cells)) for _, cells in block]
+    if mark == ",":  # a point may then be a thousands mark, which is for the slow path to judge
+        lines = [line.replace(".", "?").replace(",", ".") for line in lines]
+    with contextlib.suppress(ValueError):
+        quick = np.loadtxt(lines or ["0"], delimiter="|", comments=None, ndmin=2)
+        if quick.shape == (len(block), len(wanted) + 1):
+            return quick[:, :-1]
+    values = np.empty((len(block), len(wanted)))
+    for r, (line, cells) in enumerate(block):
+        for c, k in enumerate(wanted):
+            if (number := parse_number(cells[k], mark)) is None:
+                hint = "code it as numbers, or leave the column out with --ignore"
+                if is_number(cells[k]):
+                    hint = f"other cells have {mark!r} as their decimal mark; see --decimal"
+                raise InputError(
+                    f"{source}, row {line}, column {names[k]!r}: {cells[k]!r} is not a number; {hint}"
+                )
+            values[r, c] = number
+    return values
+
+
+def as_labels(cells: list[str], mark: str) -> NDArray[Any]:
+    """Numbers if all are; else words, with the empty word for a missing one."""
+    numbers = {cell: parse_number(cell, mark) for cell in set(cells)}
+    if None not in numbers.values():
+        return np.array([numbers[cell] for cell in cells], dtype=float)
+    gaps = MISSING - {"none", "-"}  # these two can be the names of classes
+    words = {cell: "" if clean(cell).lower() in gaps else clean(cell) for cell in numbers}
+    return np.array([words[cell] for cell in cells])

@@ -1,0 +1,148 @@
+"""A table of features and labels, and what is common to every way of reading one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...optim.vectors import Array, Indices
+from ..delimited import clean
+from ..errors import InputError, listing, suggest
+
+MAX_CELLS = 250_000_000
+_USUAL_TARGETS = ("target", "label", "y", "class")
+MISSING_HINT = "fill it in, or give --missing drop to leave such rows out"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read a table. It is plain data, so that a worker can be told."""
+
+    labels: str  # required, optional (as named, or by a usual name) or named
+    max_columns: int
+    target: str | None = None
+    group: str | None = None  # the column that names each row's node
+    ignore: Sequence[str] = ()
+    missing: str = "refuse"
+    header: str = "auto"
+    decimal: str = "auto"
+    encoding: str | None = None
+
+
+@dataclass
+class Table:
+    source: str
+    columns: list[str]
+    X: Array
+    y: NDArray[Any] | None  # numbers or words
+    rows: Indices  # where each row stands in the source, for messages
+    target: str = "the label"
+    groups: NDArray[Any] | None = None
+    sparse: bool = False  # columns that are zero throughout may be absent at the end
+
+    def place(self, row: int, column: str) -> str:
+        return f"{self.source}, row {self.rows[row]}, column {column!r}"
+
+    def take(self, rows: NDArray[Any]) -> "Table":
+        y, groups = (None if part is None else part[rows] for part in (self.y, self.groups))
+        return Table(
+            self.source, self.columns, self.X[rows], y, self.rows[rows], self.target, groups
+        )
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which columns of a source are what."""
+
+    features: list[int]
+    target: int | None
+    group: int | None
+
+
+def find_column(wanted: str, names: list[str], where: str) -> int:
+    wanted = clean(wanted)
+    for fold in (str, lambda name: " ".join(name.casefold().split())):
+        found = [k for k, name in enumerate(names) if fold(name) == fold(wanted)]
+        if len(found) > 1:
+            raise InputError(f"{where}: {len(found)} columns are called {wanted!r}; rename them")
+        if found:
+            return found[0]
+    if wanted.lower() in ("last", "-1"):
+        return len(names) - 1
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    hint = suggest(wanted, names)
+    if names == numbered(len(names)):
+        hint = f"there is no header, so give a number from 1 to {len(names)}, or last"
+    raise InputError(f"{where}: unknown column {wanted!r}; {hint}")
+
+
+def numbered(count: int) -> list[str]:
+    return [str(k + 1) for k in range(count)]
+
+
+def assign_roles(
+    source: str,
+    names: list[str],
+    reading: Reading,
+    skip: set[int],
+    labelled: bool,
+    notes: list[str],
+) -> Roles:
+    """`labelled` means that the labels come from elsewhere than these columns."""
+    skip = skip | {find_column(name, names, f"{source}: --ignore") for name in reading.ignore}
+    group = find_column(reading.group, names, f"{source}: --split") if reading.group else None
+    left = [k for k in range(len(names)) if k not in skip and k != group]
+    target = None
+    if labelled or not left:
+        pass
+    elif reading.target is not None:
+        last = reading.target.lower() == "last" and "last" not in map(str.lower, names)
+        target = left[-1] if last else find_column(reading.target, names, f"{source}: --target")
+    elif reading.labels != "named":
+        usual = [k for k in left if names[k].lower() in _USUAL_TARGETS]
+        if len(usual) == 1 or (reading.labels != "optional" and names == numbered(len(names))):
+            target = usual[0] if usual else left[-1]
+            notes.append(f"{source}: took column {names[target]!r} as the label; see --target")
+        elif reading.labels != "optional":
+            raise InputError(f"{source}: name the label column with --target: {listing(names, 14)}")
+    features = [k for k in left if k != target]
+    if not features:
+        raise InputError(f"{source} has no feature columns")
+    check_shape(source, 1, len(features), reading)
+    return Roles(features, target, group)
+
+
+def check_shape(source: str, rows: int, columns: int, reading: Reading) -> None:
+    if columns > reading.max_columns:
+        raise InputError(
+            f"{source} has {columns:,} features; the limit for this problem is {reading.max_columns:,}"
+        )
+    if rows * columns > MAX_CELLS:
+        raise InputError(
+            f"{source} has at least {rows:,} rows of {columns:,} features; "
+            f"the limit is {MAX_CELLS:,} values"
+        )
+
+
+def without_gaps(table: Table, reading: Reading, notes: list[str]) -> Table:
+    """Refuse or drop rows with a missing value. Among words, that is the empty one."""
+    bad: Any = ~np.isfinite(table.X).all(axis=1)
+    if table.y is not None:
+        bad |= ~np.isfinite(table.y) if table.y.dtype.kind == "f" else table.y == ""
+    if bad.any():
+        if reading.missing != "drop":
+            row = int(bad.argmax())
+            gaps = np.flatnonzero(~np.isfinite(table.X[row]))
+            column = table.columns[gaps[0]] if len(gaps) else table.target
+            raise InputError(
+                f"{table.place(row, column)}: the value is missing, NaN or infinite; {MISSING_HINT}"
+            )
+        notes.append(f"{table.source}: left out {bad.sum()} rows with a missing value")
+        sparse, table = table.sparse, table.take(~bad)
+        table.sparse = sparse
+    if not len(table.X):
+        raise InputError(f"{table.source} has no rows of data")
+    return table

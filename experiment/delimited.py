@@ -1,0 +1,164 @@
+"""Rows of delimited text, and the numbers in them, as people and spreadsheets save them."""
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from math import nan
+from pathlib import Path
+from typing import IO, Any
+
+from .errors import InputError
+from .files import open_text
+
+Row = tuple[int, list[str]]  # the line number, and the cells
+
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", ".", "<na>"}
+_SAMPLE_LINES, _SAMPLE_CHARS = 300, 1 << 22
+_COMMENT = ("#", "%", "//")
+_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|[+-]?inf(inity)?", re.I)
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+def clean(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell.strip().strip("\ufeff\u200b\x1a"))
+
+
+def parse_number(cell: str, mark: str) -> float | None:
+    """The number in a cell whose decimal mark is `mark`; NaN if it is missing; None for text."""
+    text = unicodedata.normalize("NFKC", clean(cell)).replace("−", "-")
+    if text.lower() in MISSING:
+        return nan
+    group = "," if mark == "." else r"\."
+    if re.fullmatch(rf"[+-]?[1-9][0-9]{{0,2}}([{group} '’][0-9]{{3}})+(\{mark}[0-9]*)?", text):
+        text = re.sub(rf"[{group} '’]", "", text)
+    if mark == ",":
+        text = "" if "." in text else text.replace(",", ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def is_number(cell: str) -> bool:
+    return clean(cell).lower() not in MISSING and not is_text(cell)
+
+
+def is_text(cell: str) -> bool:
+    return parse_number(cell, ".") is None and parse_number(cell, ",") is None
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Any:
+    if delimiter == " ":
+        lines = (line.strip().replace("\t", " ") for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The mark that cuts most lines into the same number of cells."""
+    lines = [line for line in lines if line.strip()]
+    lines = [line for line in lines if not line.lstrip().startswith(_COMMENT)] or lines
+    best, best_score = ",", 0.0
+    # A comma may be a decimal mark and a space part of a name, so they need a clear lead.
+    for delimiter, handicap in (("\t", 1.0), (";", 1.0), ("|", 1.0), (",", 0.9), (" ", 0.7)):
+        widths = Counter(len(next(_split([line], delimiter), [])) for line in lines)
+        score = handicap * max((count for width, count in widths.items() if width > 1), default=0)
+        if score > max(best_score, 0.2 * len(lines)):
+            best, best_score = delimiter, score
+    return best
+
+
+class Sheet:
+    """`head` holds the first rows and may be edited; iterating gives those and then the rest."""
+
+    def __init__(self, path: Path, file: IO[str], notes: list[str], comments: bool) -> None:
+        self.path, self.notes = path, notes
+        lines: list[str] = []
+        size = 0
+        while len(lines) < _SAMPLE_LINES and (size < _SAMPLE_CHARS or len(lines) < 4):
+            if not (line := file.readline(1 << 26)):
+                break
+            lines.append(line)
+            size += len(line)
+        source: Iterable[str] = chain(lines, file)
+        if comments:
+            lines = [re.sub(r"\s#.*", "", line) for line in lines]
+            source = (re.sub(r"\s#.*", "", line) for line in source)
+        if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n?', lines[0], re.I)):
+            self.delimiter = declared[1]
+            source = ("\n" if number == 0 else line for number, line in enumerate(source))
+        else:
+            self.delimiter = _delimiter(lines)
+        self._rest = self._rows(source, comments)
+        self.head: list[Row] = []
+        for row in self._rest:
+            self.head.append(row)
+            if row[0] >= len(lines):
+                break
+        if not self.head:
+            raise InputError(f"{path} has no rows")
+        self.width = Counter(len(cells) for _, cells in reversed(self.head)).most_common(1)[0][0]
+
+    def _rows(self, lines: Iterable[str], comments: bool) -> Iterator[Row]:
+        reader = _split(lines, self.delimiter)
+        width = 0
+        for cells in reader:
+            if not cells or (not clean(cells[0]) and not any(map(clean, cells))):
+                continue
+            # A table's row that begins with # may be its header, or hold Excel's #N/A.
+            if cells[0].startswith(_COMMENT) and (comments or 0 < width != len(cells)):
+                continue
+            if not cells[0].startswith(_COMMENT):
+                width = len(cells)
+            yield reader.line_num, cells
+
+    def __iter__(self) -> Iterator[Row]:
+        return chain(self.head, self._rest)
+
+    def skip_titles(self) -> None:
+        """Drop the lines above the table proper. A row of numbers is never taken for one."""
+        while len(self.head) > 1:
+            (line, cells), (_, below) = self.head[:2]
+            filled = [cell for cell in cells if clean(cell)]
+            under = [cell for cell in below if clean(cell)]
+            if not is_text(filled[0]):
+                return
+            header_below = all(map(is_text, under))
+            lone = len(filled) == 1 and self.width > 1 and (header_below or len(under) > 2)
+            short = len(filled) < len(under) - 1 or len(cells) != self.width
+            comment = cells[0].startswith(_COMMENT) and len(cells) != self.width
+            bare = len(filled) == 1 and len(cells) != self.width
+            if not ((lone and clean(cells[0])) or (short and header_below) or comment or bare):
+                return
+            self.notes.append(f"{self.path.name}: skipped line {line} as a title")
+            del self.head[0]
+
+    def decimal_mark(self, given: str, cells: Iterable[tuple[int, str]]) -> str:
+        """Decide from (line, cell) pairs, and refuse where 1,234 or 1.234 could be either."""
+        if given != "auto":
+            return "," if given == "comma" else "."
+        unsure = None
+        for line, cell in cells:
+            if ("," in cell or "." in cell) and is_number(cell):
+                if _THOUSANDS.fullmatch(clean(cell)):
+                    unsure = unsure or (line, clean(cell))
+                elif (parse_number(cell, ".") is None) != (parse_number(cell, ",") is None):
+                    return "," if parse_number(cell, ".") is None else "."
+        if unsure and ("," in unsure[1] or self.delimiter == ";"):
+            raise InputError(
+                f"{self.path}, line {unsure[0]}: {unsure[1]!r} may have a decimal mark or a "
+                "thousands mark; give --decimal point or --decimal comma"
+            )
+        return "."
+
+
+@contextmanager
+def open_sheet(
+    path: Path, encoding: str | None, notes: list[str], comments: bool = False
+) -> Iterator[Sheet]:
+    """With `comments`, all that follows a # is one."""
+    with open_text(path, encoding, notes) as file:
+        try:
+            yield Sheet(path, file, notes, comments)
+        except csv.Error as error:
+            raise InputError(f"{path} is not a table ({error}); is a quote left open?") from None

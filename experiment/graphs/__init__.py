@@ -1,0 +1,1 @@
+"""Graphs: generated or read, with their delays."""

@@ -1,0 +1,146 @@
+"""From whatever graph the user gave to a simple, connected, numbered one with delays."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from ...optim.spectral import Spectrum
+from ...optim.vectors import Array, Indices
+from ..delimited import clean
+from ..errors import InputError, listing, suggest
+from ..options import Options
+from .delays import attribute_delay, node_delays
+from .generators import check_size, generate, is_generated
+from .sources import from_matrix, read_graph
+
+
+@dataclass(frozen=True)
+class Network:
+    names: list[str]
+    edges: Indices  # one row for each edge, lower node first
+    node_delay: Array
+    delay: Array  # τ of each edge
+    stragglers: list[int]
+
+    @cached_property
+    def index(self) -> Mapping[str, int]:
+        return {name: k for k, name in enumerate(self.names)}
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(len(self.names), self.edges)
+
+    @cached_property
+    def line_up(self) -> Indices:
+        """The nodes along the graph's slowest mode, where neighbours stand near each other."""
+        return np.argsort(self.spectrum.gap(np.ones(len(self.edges)))[1], kind="stable")
+
+    def find(self, name: str, where: str) -> int:
+        if (name := clean(name)) not in self.index:
+            raise InputError(
+                f"{where}: the graph has no node {name!r}; {suggest(name, self.names)}"
+            )
+        return self.index[name]
+
+
+def given_graph(options: Options, notes: list[str]) -> "nx.Graph[Any]":
+    source = options.graph
+    if isinstance(source, nx.Graph):
+        return source
+    if isinstance(source, np.ndarray):
+        return from_matrix(source, None, "graph")
+    if not isinstance(source, str):
+        raise InputError(
+            "graph must be a spec such as 'cycle:50', a file, a networkx graph or an adjacency "
+            f"array, not {type(source).__name__}"
+        )
+    if is_generated(source) and not Path(source).is_file():
+        return generate(source, options.seed)
+    return read_graph(Path(source), options, notes)
+
+
+def build_network(options: Options, notes: list[str]) -> Network:
+    graph = given_graph(options, notes)
+    if not len(graph):
+        raise InputError("the graph has no nodes")
+    check_size("the graph", len(graph), graph.number_of_edges())
+    label = {node: clean(str(node)) for node in graph}
+    name, uses = Counter(label.values()).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"two nodes of the graph have the name {name!r}")
+    nodes = list(graph)
+    if all(re.fullmatch(r"-?[0-9]+", name) for name in label.values()):
+        nodes.sort(key=lambda node: int(label[node]))
+    names = [label[node] for node in nodes]
+    lengths = _merge_edges(graph, {node: k for k, node in enumerate(nodes)}, names, options, notes)
+    edges = np.array(sorted(lengths), dtype=np.intp).reshape(-1, 2)
+
+    parts = connected_parts(range(len(names)), edges)
+    if len(parts) > 1:
+        shown = listing((f"{{{listing((names[k] for k in part), 6)}}}" for part in parts), 6)
+        raise InputError(f"the graph is disconnected, in {len(parts)} parts: {shown}")
+
+    bare = Network(names, edges, np.ones(len(names)), np.ones(len(edges)), [])
+    own, stragglers = node_delays(bare.find, names, [graph.nodes[n] for n in nodes], options, notes)
+    link = np.array([lengths[i, j] for i, j in edges.tolist()])
+    ends = np.maximum(own[edges[:, 0]], own[edges[:, 1]])
+    if options.edge_delay and (raised := int((link < np.minimum(ends, 1)).sum())):
+        notes.append(
+            f"{raised} of {len(link)} edges have a {options.edge_delay} under their nodes' delay, "
+            "which is used instead; --delay-scale changes that"
+        )
+    return Network(names, edges, own, np.maximum(link, ends), stragglers)
+
+
+def _merge_edges(
+    graph: "nx.Graph[Any]",
+    place: dict[Any, int],
+    names: list[str],
+    options: Options,
+    notes: list[str],
+) -> dict[tuple[int, int], float]:
+    """Each edge once, with its own delay. Of parallel edges the quickest counts."""
+    lengths: dict[tuple[int, int], float] = {}
+    arcs = set()
+    loops = 0
+    for a, b, data in graph.edges(data=True):
+        i, j = place[a], place[b]
+        if i == j:
+            loops += 1
+            continue
+        arcs.add((i, j))
+        length = 0.0
+        if options.edge_delay:
+            what = f"edge {names[i]}-{names[j]}"
+            length = attribute_delay(data, options.edge_delay, what) * options.delay_scale
+        key = (i, j) if i < j else (j, i)
+        lengths[key] = min(length, lengths.get(key, length))
+    one_way = sorted(arc for arc in arcs if arc[::-1] not in arcs) if graph.is_directed() else []
+    if one_way and not options.undirected:
+        shown = listing((f"{names[i]}→{names[j]}" for i, j in one_way), 3)
+        raise InputError(
+            f"the graph has one-way edges ({shown}), but an exchange goes both ways; "
+            "give --undirected to use them in both directions"
+        )
+    if repeats := graph.number_of_edges() - loops - len(lengths):
+        notes.append(
+            f"graph: merged {repeats} edges that were repeated or listed in both directions"
+        )
+    if loops:
+        notes.append(f"graph: dropped {loops} self-loops")
+    return lengths
+
+
+def connected_parts(nodes: Any, edges: Indices) -> list[list[int]]:
+    """The parts that `edges` make of `nodes`, largest first."""
+    graph: nx.Graph[int] = nx.Graph()
+    graph.add_nodes_from(nodes)
+    graph.add_edges_from((i, j) for i, j in edges.tolist() if i in graph and j in graph)
+    return sorted((sorted(part) for part in nx.connected_components(graph)), key=len, reverse=True)

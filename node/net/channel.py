@@ -1,0 +1,215 @@
+"""An authenticated, framed TCP connection, for peer and control links alike."""
+
+import asyncio
+import ipaddress
+import socket
+import ssl
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
+
+from ...protocol import auth, control
+from ...protocol.framing import Body, Decoder, PeerError
+
+GREETING_SECONDS = 5.0
+MAX_STRANGERS = 256  # connections that have not yet proved the secret
+SILENCE_SECONDS = 12  # after which the kernel gives up a control link to another host
+
+
+@dataclass(frozen=True, repr=False)
+class Keys:
+    secret: bytes
+    server: ssl.SSLContext | None = None
+    client: ssl.SSLContext | None = None
+
+    @classmethod
+    def make(cls, secret: bytes, tls: bool) -> "Keys":
+        if not tls:
+            return cls(secret)
+        from .tls import contexts  # cryptography is slow to import, and loopback runs skip it
+
+        return cls(secret, *contexts(secret))
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return "wrong secret: its TLS certificate is not of this run"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed ({error.reason}); are the secret and --tls the same at both ends?"
+    if isinstance(error, TimeoutError):
+        return f"silent for {GREETING_SECONDS:g} s"
+    return str(error) or "closed the connection"
+
+
+class Channel(asyncio.Protocol):
+    """`on_open` runs once the secret is proved, and calls `serve` or raises PeerError."""
+
+    transport: asyncio.Transport
+
+    def __init__(
+        self, secret: bytes, claim: auth.Claim | None, on_open: Callable[["Channel"], None]
+    ) -> None:
+        self.greeting = auth.Greeting(secret, claim)
+        self.decoder = Decoder(auth.MAX_HEADER, 0)
+        self.opened: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
+        self.closed = False
+        self._on_open = on_open
+        self._on_frame: Callable[[bytes, Body], None] = self._greet
+        self._on_close: Callable[[str], None] | None = None
+
+    def serve(
+        self,
+        on_frame: Callable[[bytes, Body], None],
+        on_close: Callable[[str], None],
+        max_header: int,
+        max_body: int,
+    ) -> None:
+        self._on_frame, self._on_close = on_frame, on_close
+        self.decoder.max_header, self.decoder.max_body = max_header, max_body
+
+    def serve_notes(
+        self, on_note: Callable[[control.Note], None], on_close: Callable[[str], None]
+    ) -> None:
+        """Make this a control link."""
+        self.serve(
+            lambda header, body: on_note(control.decode(header, body)),
+            on_close,
+            control.MAX_HEADER,
+            control.MAX_BODY,
+        )
+        if is_loopback(self.transport.get_extra_info("peername")[0]):
+            return
+        # A host that vanishes sends no reset. The kernel's probes notice, and unlike heartbeats
+        # of our own they are still answered for a process that is only stopped.
+        sock = self.transport.get_extra_info("socket")
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        limits = {
+            "KEEPIDLE": 2,
+            "KEEPINTVL": 2,
+            "KEEPCNT": 5,
+            "USER_TIMEOUT": SILENCE_SECONDS * 1000,
+        }
+        for name, value in limits.items():
+            if hasattr(socket, f"TCP_{name}"):
+                sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, f"TCP_{name}"), value)
+
+    def send_note(self, note: control.Note) -> None:
+        if not self.closed and not self.transport.is_closing():
+            self.transport.writelines(control.encode(note))
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+        self.transport.write(self.greeting.opening())
+
+    def _greet(self, header: bytes, body: Body) -> None:
+        self.transport.write(self.greeting.receive(header))
+        if self.greeting.done:
+            self._on_open(self)
+            if not self.opened.done():
+                self.opened.set_result(None)
+
+    def data_received(self, data: bytes) -> None:
+        try:
+            for header, body in self.decoder.feed(data):
+                if self.closed:
+                    return
+                self._on_frame(header, body)
+        except PeerError as error:
+            self.close(str(error))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.close(explain(exc or ConnectionError()))
+
+    def close(self, why: str) -> None:
+        if self.closed:
+            return
+        self.closed = True
+        if hasattr(self, "transport"):
+            self.transport.abort()
+        if not self.opened.done():
+            self.opened.set_result(why)
+        on_close, self._on_close = self._on_close, None
+        if on_close is not None:
+            on_close(why)
+
+
+async def dial(
+    host: str, port: int, keys: Keys, claim: auth.Claim, on_open: Callable[[Channel], None]
+) -> str | None:
+    """Connect and prove the secret. Return why that failed, or None."""
+    channel = Channel(keys.secret, claim, on_open)
+    try:
+        async with asyncio.timeout(GREETING_SECONDS):
+            await asyncio.get_running_loop().create_connection(
+                lambda: channel, host, port, ssl=keys.client
+            )
+            return await channel.opened
+    except OSError as error:
+        channel.close(explain(error))
+        return explain(error)
+
+
+class Listener:
+    """Accepts sockets itself, so that a stranger counts from before its TLS handshake."""
+
+    def __init__(
+        self,
+        host: str,
+        port: int,
+        keys: Keys,
+        on_open: Callable[[Channel], None],
+        log: Callable[[str], None],
+    ) -> None:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self._socket = socket.create_server((host, port), family=family, backlog=4096)
+        self._socket.setblocking(False)
+        self.port: int = self._socket.getsockname()[1]
+        self._keys, self._on_open, self._log = keys, on_open, log
+        self._strangers: dict[asyncio.Task[None], None] = {}  # oldest first
+        self._loop = asyncio.get_running_loop()
+        self._loop.add_reader(self._socket.fileno(), self._accept)
+
+    def _accept(self) -> None:
+        for _ in range(32):
+            try:
+                sock, address = self._socket.accept()
+            except OSError:  # none waits, or it has already gone
+                return
+            if len(self._strangers) >= MAX_STRANGERS:
+                # The oldest goes, so that silent clients cannot keep a real peer out.
+                oldest = next(iter(self._strangers))
+                del self._strangers[oldest]
+                oldest.cancel()
+            task = self._loop.create_task(self._admit(sock, f"{address[0]}:{address[1]}"))
+            self._strangers[task] = None
+            task.add_done_callback(lambda done: self._strangers.pop(done, None))
+
+    async def _admit(self, sock: socket.socket, who: str) -> None:
+        channel = Channel(self._keys.secret, None, self._on_open)
+        try:
+            async with asyncio.timeout(GREETING_SECONDS):
+                await self._loop.connect_accepted_socket(
+                    lambda: channel, sock, ssl=self._keys.server
+                )
+                why = await channel.opened
+        except OSError as error:
+            why = explain(error)
+        except asyncio.CancelledError:
+            why = f"more than {MAX_STRANGERS} connections wait to prove the secret"
+        if why is not None:
+            channel.close(why)
+            if self._socket.fileno() >= 0:
+                self._log(f"refused {who}: {why}")
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._socket.fileno())
+        self._socket.close()
+        for task in self._strangers:
+            task.cancel()

@@ -1,0 +1,163 @@
+"""The RLNM agent: a Poisson clock, a busy-check, and one exchange at a time."""
+
+from bisect import bisect
+from itertools import accumulate
+from math import inf, log
+
+from ...optim.vectors import Vector
+from ...protocol.control import Note
+from ...protocol.framing import PeerError
+from ...protocol.handshake import ELAPSED, HOLDING, IDLE, NEXT, RESET, RING, SOLVED
+from ...protocol.messages import BUSY, NAMES, OFFER, REFUSAL, REQUEST, Message
+from .agent import Alarm, Edge
+from .pairwise import PairwiseAgent, Step
+
+
+class RlnmAgent(PairwiseAgent):
+    """Each ring is drawn ahead with its neighbour, so one alarm ends both ring and busy-check."""
+
+    partner: Edge  # of the exchange in flight
+    target: Edge  # of the next ring
+    step: Step
+    offered: Vector
+
+    def blank(self) -> None:
+        super().blank()
+        if not hasattr(self, "alarm"):
+            self.alarm = Alarm(self.ring)
+            self.shares: list[float] = []  # the running sum of the edges' rates
+            self.stale_in = 0
+        self.state = IDLE
+        self.since = self.hold = 0.0
+        self.until = inf  # when HOLDING ends
+        self.ring_at = -inf
+        self.alarm.at = inf
+
+    def tune(self, constants: Note) -> None:
+        super().tune(constants)
+        self._weigh()
+
+    def _weigh(self) -> None:
+        if self.settings.adaptive:
+            rates = [edge.rate * edge.delay / edge.took for edge in self.edges]
+            self.stale_in = 2 * len(rates)
+        else:
+            rates = [edge.rate for edge in self.edges]
+        self.shares = list(accumulate(rates))
+
+    def _wind(self, free_at: float) -> None:
+        """Draw the first ring after `free_at`. The clock has no memory, so lost rings are skipped."""
+        if self.ring_at >= free_at or not self.running or not self.shares:
+            return
+        if self.stale_in:
+            self.stale_in -= 1
+            if not self.stale_in:
+                self._weigh()
+        random, shares = self.rng.random, self.shares
+        total = shares[-1]
+        self.ring_at = at = free_at - 2.0 * log(1.0 - random()) / total
+        self.target = edge = self.edges[bisect(shares, random() * total, 0, len(shares) - 1)]
+        self.driver.set(self.alarm, at + self.settings.epsilon * edge.hold)
+
+    def start(self, now: float) -> None:
+        super().start(now)
+        self._rewind(now)
+
+    def thaw(self, now: float) -> None:
+        super().thaw(now)
+        self._rewind(now)
+
+    def _rewind(self, now: float) -> None:
+        self.ring_at = -inf
+        self._wind(self.until if self.state is HOLDING else now)
+
+    def ring(self, now: float) -> None:
+        self.ring_at = -inf
+        if self.frozen or not self.running:
+            return
+        if self.until <= now:
+            self.settle(now)
+        if self.state is not IDLE:
+            return
+        edge = self.target
+        if not edge.ready:
+            self._wind(now)
+            return
+        self.state = NEXT[IDLE][RING]
+        self.partner, self.since, self.hold = edge, now, self.draw_hold(edge)
+        edge.send((REQUEST, edge.entry.count, self.hold, None))
+
+    def receive(self, now: float, edge: Edge, message: Message) -> None:
+        if self.frozen:
+            edge.inbox.append(message)
+            return
+        if self.until <= now:
+            self.settle(now)
+        if not edge.ready:
+            self.reconcile(edge, message)
+            return
+        kind, _, detail, vector = message
+        if kind == REQUEST:
+            if self.state is not IDLE or self.ring_at <= now < self.alarm.at or not self.running:
+                edge.send(REFUSAL)
+                return
+            self.check_turn(edge, message)
+            self.state = NEXT[IDLE][REQUEST]
+            self.partner, self.since, self.hold = edge, now, detail
+            self.solve(now, edge, self._offer)
+            return
+        state = NEXT[self.state][kind]
+        if edge is not self.partner:
+            raise PeerError(f"{NAMES[kind]} from a neighbour that was not asked")
+        if kind == BUSY:
+            self.state = state
+            self.refusals += 1
+            self.overrun += now - self.since
+            self._wind(now)
+            return
+        self.check_turn(edge, message)
+        self.state = state
+        if kind == OFFER:
+            self.offered = vector
+            self.solve(now, edge, self._commit)
+        else:
+            self._hold(now, (vector, detail, 1.0))
+
+    def _offer(self, now: float, edge: Edge, x: Vector) -> None:
+        self.state = NEXT[self.state][SOLVED]
+        edge.send((OFFER, edge.entry.count, self.hold, x))
+
+    def _commit(self, now: float, edge: Edge, x: Vector) -> None:
+        step = self.commit(now, edge, x - self.offered)
+        if step is not None:
+            self.state = NEXT[self.state][SOLVED]
+            self._hold(now, step)
+
+    def _hold(self, now: float, step: Step) -> None:
+        until = self.since + self.hold
+        if until < now:
+            self.overrun += now - until
+            until = now
+        self.step, self.until = step, until
+        self._wind(until)
+
+    def settle(self, now: float) -> None:
+        if self.until <= now:
+            self.state = NEXT[self.state][ELAPSED]
+            self.apply(self.partner, self.step, self.since, self.until)
+            self.until = inf
+
+    def abandon(self, now: float, edge: Edge) -> None:
+        if self.state is not IDLE and edge is self.partner:
+            self.state, self.until = NEXT[self.state][RESET], inf
+            self._rewind(now)
+
+    def awaited(self) -> list[tuple[Edge, float]]:
+        return [] if self.state in (IDLE, HOLDING) else [(self.partner, self.since)]
+
+    def finish(self, now: float, rounds: int, hurry: bool) -> None:
+        if self.state is HOLDING:
+            self.settle(self.until)
+
+    def at_rest(self) -> bool:
+        return self.state is IDLE and super().at_rest()

@@ -1,0 +1,1 @@
+"""What users call: run, simulate, plan, compare and report."""

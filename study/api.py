@@ -1,0 +1,67 @@
+"""The Python interface. Every flag of the command line is a keyword here."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ..coordinator.execute import execute
+from ..coordinator.measure.monitor import Observer
+from ..experiment.options import Options, gather
+from ..experiment.plan import make_plan
+from ..results.provenance import changed_inputs
+from ..results.result import Result
+from .forecast import forecast
+
+File = str | os.PathLike[str] | None
+
+
+class PythonObserver(Observer):
+    def warn(self, text: str) -> None:
+        warnings.warn(text, stacklevel=1)
+
+    def inform(self, text: str) -> None:
+        print(text, file=sys.stderr, flush=True)
+
+
+def options_from(file: File, changes: dict[str, Any], observer: Observer) -> Options:
+    options = gather(file, changes)
+    for path in changed_inputs(Path(file), options) if file is not None else ():
+        observer.warn(f"{path} has changed since the run that {file} describes")
+    return options
+
+
+def _carry_out(file: File, changes: dict[str, Any], simulated: bool) -> Result:
+    observer = PythonObserver()
+    options = options_from(file, changes, observer)
+    result = execute(options, simulated, observer)
+    if options.json:
+        print(result.to_json())
+    return result
+
+
+def run(file: File = None, /, **options: Any) -> Result:
+    """Run an experiment on worker processes over TCP.
+
+    Bad input raises InputError. A run that does not converge raises nothing: see its `status`.
+    """
+    return _carry_out(file, options, simulated=False)
+
+
+def simulate(file: File = None, /, **options: Any) -> Result:
+    """Run an experiment in virtual time. The same seed gives the same result."""
+    return _carry_out(file, options, simulated=True)
+
+
+def predict(options: Options, observer: Observer) -> dict[str, Any]:
+    made = make_plan(options, simulated=True)
+    for note in made.notes:
+        observer.warn(note)
+    return forecast(made)
+
+
+def plan(file: File = None, /, **options: Any) -> dict[str, Any]:
+    """Rates, gaps, constants and predicted times, without running."""
+    observer = PythonObserver()
+    return predict(options_from(file, options, observer), observer)

@@ -1,0 +1,59 @@
+"""Make a report, simulating each measured run so that the two curves can stand side by side."""
+
+import contextlib
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from ...coordinator.execute import execute
+from ...coordinator.measure.monitor import Observer
+from ...experiment.errors import InputError
+from ...experiment.options import METHODS, PROBLEMS, gather
+from ...results.provenance import changed_inputs
+from ..runs import Run, find_runs
+
+_MARK = b'<meta name="generator" content="lossnet">'
+
+
+def add_twin(run: Run, trusted: bool) -> None:
+    """Only `trusted` runs may load code: a folder from someone else must be safe to report on."""
+    result = run.result
+    builtin = run.experiment["problem"] in PROBLEMS and run.experiment["method"] in METHODS
+    if not (result.time_unit and result.units and result.folder and (builtin or trusted)):
+        return
+    with contextlib.suppress(InputError):  # its input files may be gone
+        options = gather(result.folder, {})
+        if not options.local_data and not changed_inputs(result.folder, options):
+            limit = result.units * (2 if result.converged else 1)
+            options = replace(options, max_units=limit, timeout=max(5.0, result.elapsed))
+            run.twin = execute(options, True, Observer(), keep=False)
+
+
+def write_report(runs: list[Run], page: Path, trusted: bool) -> Path:
+    try:
+        from .page import write_page
+    except ImportError as error:
+        raise InputError(f"a report needs the extra lossnet[plot]: {error}") from None
+    try:
+        if page.exists() and _MARK not in page.read_bytes()[:1000]:
+            raise InputError(f"{page} exists and is not a lossnet report; choose another --out")
+        for run in runs:
+            add_twin(run, trusted)
+        write_page(runs, page)
+    except OSError as error:
+        raise InputError(f"cannot write {page}: {error.strerror}") from None
+    return page
+
+
+def report(*folders: str | os.PathLike[str], out: str | os.PathLike[str] | None = None) -> Path:
+    """Write one HTML page on run or comparison folders, by default into the first. Return its path."""
+    paths = [Path(folder) for folder in folders]
+    runs = find_runs(paths)
+    page = Path(out or paths[0])
+    return write_report(
+        runs,
+        page
+        if page.suffix.lower() in (".html", ".htm") and not page.is_dir()
+        else page / "report.html",
+        False,
+    )
