@@ -71,6 +71,7 @@ def _experiment(
 def _worker(args: argparse.Namespace) -> NoReturn:
     from ..coordinator.cluster import worker_process
     from ..coordinator.cluster.launchers.secret import read_secret
+    from ..protocol.orders import Boot
 
     try:
         join, patience = values.address(args.join), values.limit(args.startup_timeout)
@@ -92,7 +93,7 @@ def _worker(args: argparse.Namespace) -> NoReturn:
         and time.monotonic() < deadline
     ):
         time.sleep(0.1)
-    boot = {"join": join, "secret": read_secret(args.secret_file), "tls": args.tls != "off"}
+    secret, tls = read_secret(args.secret_file), args.tls != "off"
     worker_process.become_worker(
-        {**boot, "bind": args.bind, "advertise": args.advertise, "patience": patience}
+        Boot(join, secret, tls, patience, bind=args.bind, advertise=args.advertise)
     )

@@ -5,7 +5,7 @@ import sys
 from time import monotonic
 from typing import Self
 
-from ..coordinator.measure.monitor import Observer
+from ..coordinator.observer import Observer
 
 
 class Terminal(Observer):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..experiment.plan import Plan
 from ..optim.vectors import Array
-from .measure.stopping import NOISE
+from .measure.error import NOISE
 
 
 class CurvatureTracker:
@@ -17,22 +17,21 @@ class CurvatureTracker:
     """
 
     def __init__(self, plan: Plan) -> None:
-        self.plan = plan
         self.active = plan.step == "curvature" and plan.problem.kind != "ridge"
         self.active &= len(plan.network.edges) > 0
         self.trust = 0.0
         self._ceiling = 1.0
         self._error = inf  # at the last refresh
-        self._at = 0.0
+        self._at = self._row_norm = self._wait = 0.0
         if self.active:
-            rows = [recipe["X"] for recipe in plan.problem.recipes]
-            total = plan.problem.recipes[0]["total_rows"]
+            rows = [recipe.X for recipe in plan.problem.recipes if recipe.X is not None]
+            total = plan.problem.recipes[0].total_rows
             self._row_norm = float(np.sqrt(sum(np.vdot(X, X) for X in rows) / total))
             # The time in which every node has exchanged a few times.
-            self._wait = 5 / float(plan.network.spectrum.at_nodes(plan.tuning.expected).min())
+            self._wait = 5 / float(plan.network.spectrum.at_nodes(plan.tuning.rates.expected).min())
 
-    def refresh(self, now: float, error: float, x: Array) -> bool:
-        """Whether the plan's steps were replaced."""
+    def due(self, now: float, error: float, x: Array) -> bool:
+        """Whether to take the Hessians again, with the `trust` that this sets."""
         if not self.active or now < self._at + self._wait / 5:
             return False
         fell, rose = error < self._error / 4, error > 100 * self._error
@@ -49,5 +48,4 @@ class CurvatureTracker:
         if trust > 0.97 * self._ceiling and abs(trust - self.trust) < 0.03 * trust:
             return False
         self.trust = trust
-        self.plan.steps = self.plan.steps_at(mean, trust)
         return True

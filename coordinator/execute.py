@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from time import monotonic
 
 import numpy as np
-import uvloop
 
 from ..experiment.errors import InputError
 from ..experiment.options import Options
-from ..experiment.plan import Plan, make_plan
+from ..experiment.outline import Outline
+from ..experiment.plan import Plan, prepare
 from ..node.system import allow_files, check_files
 from ..optim.custom import UserCodeError
 from ..results.folder import RunFolder
@@ -20,7 +20,9 @@ from .cluster.driver import Cluster
 from .cluster.launchers.base import Launcher
 from .cluster.launchers.choice import choose_launcher
 from .cluster.placement import place_together
-from .measure.monitor import Monitor, Observer
+from .journal import Journal
+from .observer import Observer
+from .outcome import checkpoint, conclude
 from .simulator.driver import Simulation
 
 
@@ -41,18 +43,25 @@ def execute(
 ) -> Result:
     """With `keep`, write a run folder. `launched` is when start-up began, if before this call."""
     began = launched or monotonic()
-    plan = make_plan(options, simulated)
-    launcher = None if simulated else choose_launcher(plan)
+    outline = prepare(options, simulated)
+    launcher = None if simulated else choose_launcher(outline)
     try:
         if launcher is not None:
-            _check_files(plan, launcher)
-        folder = RunFolder(options.out, plan.method) if keep else None
+            _check_files(outline, launcher)
+        folder = RunFolder(options.out, outline.method.name) if keep else None
         try:
-            monitor = Monitor(plan, folder, observer)
+            journal = Journal(outline, folder, observer)
+            checkpoint(journal, None)
         except OSError as error:
             raise InputError(f"cannot write the run folder: {error}") from None
         stop = threading.Event()
-        result = _in_thread(lambda: _drive(plan, launcher, monitor, stop, began), stop)
+        driver: Simulation | Cluster
+        if launcher is None:
+            assert isinstance(outline, Plan)
+            driver = Simulation(outline, journal, stop)
+        else:
+            driver = Cluster(outline, launcher, journal, stop)
+        result = _in_thread(lambda: _drive(driver, began), stop)
     finally:
         if launcher is not None:
             launcher.close()
@@ -61,31 +70,26 @@ def execute(
     return result
 
 
-def _check_files(plan: Plan, launcher: Launcher) -> None:
+def _check_files(outline: Outline, launcher: Launcher) -> None:
     try:
         allow_files(2 * launcher.count)
         if launcher.local:
-            shares = place_together(plan.network, launcher.count)
-            check_files(max(len(plan.ends(nodes)) for nodes in shares))
+            shares = place_together(outline.network, launcher.count)
+            check_files(max(len(outline.ends(nodes)) for nodes in shares))
     except OSError as error:
         raise InputError(str(error)) from None
 
 
-def _drive(
-    plan: Plan, launcher: Launcher | None, monitor: Monitor, stop: threading.Event, began: float
-) -> Result:
+def _drive(driver: Simulation | Cluster, began: float) -> Result:
     try:
         with np.errstate(all="ignore"):  # the stopping rule reports what overflows
-            if launcher is None:
-                outcome = Simulation(plan, monitor, stop).run(began)
-            else:
-                outcome = uvloop.run(Cluster(plan, launcher, monitor, stop).run(began))
+            outcome = driver.run(began)
     except (RunFailed, UserCodeError, ArithmeticError, OSError) as error:
         outcome = "failed", str(error)
     except InputError as error:
-        monitor.close("failed", str(error))
+        conclude(driver.journal, driver.monitor, "failed", str(error))
         raise
-    return monitor.close(*outcome)
+    return conclude(driver.journal, driver.monitor, *outcome)
 
 
 def _in_thread(work: Callable[[], Result], stop: threading.Event) -> Result:

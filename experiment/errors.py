@@ -7,8 +7,6 @@ from collections.abc import Iterable
 class InputError(ValueError):
     """The experiment cannot run as described. The message names the cause."""
 
-    bad_input = True  # lets a worker, which does not import this layer, tell it from a bug
-
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     words = [str(item) for item in items]

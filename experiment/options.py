@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+from ..methods.catalogue import METHODS
 from . import values as v
 from .errors import InputError, suggest
 from .files import read_text
 from .graphs.generators import is_generated
 
 PROBLEMS = ("average", "ridge", "logistic", "multinomial")
-METHODS = ("cdm", "cacdm", "sync", "sync-accelerated", "overlap")
 MAX_DIM = 10_000_000
 
 
@@ -59,7 +59,7 @@ class Options:
         "the code page of text files that are not Unicode")
 
     method: Any = _option("method", "cacdm", v.anything, "NAME",
-        "cdm, cacdm, sync, sync-accelerated, overlap, or file.py:name")
+        f"{', '.join(METHODS)}, or file.py:name")
     rates: str = _option("method", "tuned", v.choice("paper", "tuned"), "paper|tuned",
         "the RLNM clocks' rates")
     step: str = _option("method", "auto", v.choice("auto", "scalar", "curvature"),

@@ -1,21 +1,24 @@
 """Each node's function, from the options and the data."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
+from ..node.objectives import build_objective
 from ..node.user_code import load_code
 from ..optim.custom import CustomObjective
 from ..optim.objectives import Objective
-from ..optim.recipes import Recipe, build_objective
 from ..optim.vectors import Array
-from ..protocol.control import Note
-from .data.scaling import Scaling, check_labels, summarise
+from ..protocol.reports import NodeFacts
+from ..protocol.specs import Code, Recipe
+from ..protocol.tables import Reading, Scaling
+from .data.scaling import check_labels, merge, scaled, summarise
 from .data.sources import read_table
 from .data.split import deal, parse_split
-from .data.table import Reading, Table
+from .data.table import Table
 from .errors import InputError, listing
 from .graphs.network import Network
 from .options import PROBLEMS, Options
@@ -27,7 +30,7 @@ MAX_MATRICES = 500_000_000  # nodes × dimension²
 _LABELS = {"average": "named", "custom": "optional"}
 
 
-@dataclass
+@dataclass(frozen=True)
 class Problem:
     kind: str  # a built-in's name, or custom
     recipes: list[Recipe]
@@ -115,9 +118,8 @@ def bare_recipes(options: Options, names: list[str], scaling: Scaling | None) ->
     if scaling and options.dim not in (None, dim):
         raise InputError(f"--dim {options.dim} does not fit the table, which gives {dim}")
     check_dimension(kind, nodes, dim)
-    shared = {"kind": kind, "nodes": nodes, "dim": dim, "l2": options.l2, "X": None, "y": None}
-    shared["total_rows"] = scaling.rows if scaling else 0
-    return [{**shared, "index": k, "name": name} for k, name in enumerate(names)]
+    rows = scaling.rows if scaling else 0
+    return [Recipe(kind, k, name, nodes, dim, options.l2, rows) for k, name in enumerate(names)]
 
 
 def check_dimension(kind: str, nodes: int, dim: int) -> None:
@@ -133,7 +135,7 @@ def check_dimension(kind: str, nodes: int, dim: int) -> None:
 
 
 def build_problem(
-    options: Options, network: Network, code: Note | None, notes: list[str]
+    options: Options, network: Network, code: Code | None, notes: list[str]
 ) -> Problem:
     kind = kind_of(options)
     scaling = None
@@ -146,13 +148,14 @@ def build_problem(
     else:
         shards = _shards(options, network, notes)
         summaries = [summarise(shard, kind) for shard in shards]
-        scaling = Scaling.merge(summaries, kind, options.standardize, options.intercept)
+        scaling = merge(summaries, kind, options.standardize, options.intercept)
         recipes = bare_recipes(options, network.names, scaling)
-        for recipe in reversed(recipes):
-            recipe["X"], recipe["y"] = scaling.apply(shards.pop())
+        for k in reversed(range(len(recipes))):
+            features, labels = scaled(shards.pop(), scaling)
+            recipes[k] = replace(recipes[k], X=features, y=labels)
     factory = load_code(code)
     objectives = [build_objective(recipe, factory) for recipe in recipes]
-    facts = [(f.sigma, f.smoothness, f.dim) for f in objectives]
+    facts = [NodeFacts(f.sigma, f.smoothness, f.dim) for f in objectives]
     problem = assemble(kind, recipes, scaling, facts, objectives)
     for objective in objectives:
         if isinstance(objective, CustomObjective):
@@ -164,15 +167,14 @@ def assemble(
     kind: str,
     recipes: list[Recipe],
     scaling: Scaling | None,
-    facts: list[Any],
+    facts: list[NodeFacts],
     objectives: list[Objective],
 ) -> Problem:
-    """`facts` begins with σ, L and the dimension for each node."""
-    sigma, smoothness, dims = np.array([fact[:3] for fact in facts], dtype=float).T
+    sigma, smoothness, dims, _ = np.array(facts, dtype=float).T
     if (odd := np.flatnonzero(dims != dims[0])).size:
         raise InputError(
-            f"node {recipes[odd[0]]['name']} has dimension {dims[odd[0]]:.0f}, "
-            f"but node {recipes[0]['name']} has {dims[0]:.0f}"
+            f"node {recipes[odd[0]].name} has dimension {dims[odd[0]]:.0f}, "
+            f"but node {recipes[0].name} has {dims[0]:.0f}"
         )
     check_dimension(kind, len(recipes), int(dims[0]))
     if not (condition := (smoothness / sigma).max()) < 1e14:
@@ -181,25 +183,3 @@ def assemble(
             "with; raise --l2, or let the features be standardized"
         )
     return Problem(kind, recipes, scaling, int(dims[0]), sigma, smoothness, objectives)
-
-
-def file_request(options: Options) -> Note:
-    return {"problem": kind_of(options), "reading": asdict(reading_of(options))}
-
-
-def read_on_worker(task: str, note: Note) -> Any:
-    """Under `--local-data`, what a worker does with the files on its host."""
-    if task == "find":
-        return [Path(file).is_file() for file in note["files"]]
-    reading, kind = Reading(**note["reading"]), note["problem"]
-    if task == "recipe":
-        scaling = Scaling(**note["scaling"])
-        features, labels = scaling.apply(read_table(note["file"], None, reading, []))
-        return {**note, "X": features, "y": labels}
-    summaries = []
-    for file in note["files"]:
-        notes: list[str] = []
-        table = read_table(file, None, reading, notes)
-        check_labels(table, kind)
-        summaries.append({**summarise(table, kind), "notes": notes})
-    return summaries

@@ -8,16 +8,17 @@ from typing import Any
 
 import cloudpickle
 
-from ..protocol.control import Note
+from ..methods.catalogue import METHODS
+from ..protocol.specs import Code, Pickled, PickledEach, Source
 from .errors import InputError, suggest
 from .files import open_bytes
-from .options import METHODS, PROBLEMS, Options
+from .options import PROBLEMS, Options
 
 
-def describe_code(options: Options, option: str, nodes: int) -> Note | None:
+def describe_code(options: Options, option: str, nodes: int) -> Code | None:
     """None for a built-in. `option` is problem or method."""
     value = getattr(options, option)
-    builtin = PROBLEMS if option == "problem" else METHODS
+    builtin = PROBLEMS if option == "problem" else tuple(METHODS)
     if isinstance(value, str):
         if value in builtin:
             return None
@@ -30,18 +31,18 @@ def describe_code(options: Options, option: str, nodes: int) -> Note | None:
         with open_bytes(Path(path)) as file:
             content = file.read()
         if name:
-            return {"path": str(Path(path).resolve()), "name": name[1:], "source": content}
+            return Source(str(Path(path).resolve()), name[1:], content)
         value = cloudpickle.loads(content)
     if option == "problem" and isinstance(value, list | tuple):
         if len(value) != nodes:
             raise InputError(f"problem has {len(value)} objectives for {nodes} nodes")
-        return {"each": {str(k): pickled(objective) for k, objective in enumerate(value)}}
+        return PickledEach({str(k): pickled(objective) for k, objective in enumerate(value)})
     if not callable(value):
         wanted = "a subclass of lossnet.UpdateRule, not an instance"
         if option == "problem":
             wanted = "a function or class that makes a node's objective, or a list of objectives"
         raise InputError(f"{option} must be a name, or {wanted}")
-    return {"pickle": pickled(value)}
+    return Pickled(pickled(value))
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

@@ -6,22 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..optim.custom import CustomRule
+from ..methods.base import Method, Node
 from ..optim.objectives import Average, Objective
-from ..optim.rules import CACDM, CDM, UpdateRule
 from ..optim.vectors import Array, Vector
-from ..protocol.control import Note
 from ..protocol.faults import Conditions, change_times, conditions_at
 from ..protocol.framing import PeerError
 from ..protocol.messages import Message
-from .schedules.agent import Agent, Alarm, Edge, Settings
-from .schedules.edge_locks import OverlapAgent
-from .schedules.node_locks import RlnmAgent
-from .schedules.rounds import SyncAgent
+from ..protocol.reports import Counts, GiveUp, Sample
+from ..protocol.specs import Constants, EdgeSpec, NodeSpec, Settings
+from .schedules.agent import Agent, Alarm, Edge
+from .schedules.catalogue import SCHEDULES
 
-FAMILIES: dict[str, type[Agent]] = {"rlnm": RlnmAgent, "overlap": OverlapAgent, "sync": SyncAgent}
-RULES: dict[str, type[UpdateRule]] = {"cdm": CDM, "cacdm": CACDM}
-MAX_EVENTS = 200  # between two reports
+MAX_GIVE_UPS = 200  # between two reports
 
 
 def sample_times(shortest: float, longest: float) -> Iterator[float]:
@@ -40,13 +36,13 @@ class Host:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.agents: dict[int, Agent] = {}
-        self.delays: dict[Edge, tuple[float, float, float]] = {}  # the edge's, own, the peer's
+        self.ends: dict[Edge, EdgeSpec] = {}  # in the order of `tune` and `report`
         self.conditions = Conditions()
         self.running = False
         self.grace = inf
         self.trace_until = 0.0
         self.trace: list[tuple[int, int, float, float]] = []
-        self.events: list[tuple[float, str, int, int]] = []
+        self.give_ups: list[GiveUp] = []
         self.upsets = 0  # changes that may raise the error with no fault in the method
         self.overflow: int | None = None  # a node whose step was not finite
         self.messages = 0
@@ -61,48 +57,36 @@ class Host:
     def sever(self, agent: Agent, edge: Edge, now: float, why: str) -> None:
         raise NotImplementedError
 
-    def tell(self, kind: str, node: int, peer: int, now: float) -> None:
-        if kind == "overflow":
-            self.overflow = node
-            return
-        self.upsets += 1
-        if len(self.events) < MAX_EVENTS:
-            self.events.append((now, kind, node, peer))
+    def overflowed(self, node: int) -> None:
+        self.overflow = node
 
-    def add(self, spec: Note, objective: Objective, rule: str | Callable[[], Any]) -> Agent:
-        edges = []
-        for index, peer, *delays in spec["edges"]:
-            edge = Edge(index, peer, delays[0])
+    def gave_up(self, node: int, peer: int, now: float) -> None:
+        self.upsets += 1
+        if len(self.give_ups) < MAX_GIVE_UPS:
+            self.give_ups.append(GiveUp(now, node, peer))
+
+    def add(self, spec: NodeSpec, objective: Objective, method: type[Method]) -> Agent:
+        edges = [Edge(end.number, end.peer, end.delay) for end in spec.edges]
+        for edge, end in zip(edges, spec.edges, strict=True):
             edge.hold *= self.settings.inject
-            self.delays[edge] = delays[0], delays[1], delays[2]
-            edges.append(edge)
-        zero: Vector = np.zeros(objective.dim)
-        if isinstance(rule, str):
-            update = RULES[rule]()
-            if isinstance(objective, Average) and objective.dim == 1:
-                zero = 0.0
-        else:
-            update = CustomRule(rule, spec["name"], objective.dim)
-        agent = FAMILIES[self.settings.family](
-            spec["index"], edges, objective, update, zero, self.settings, self
-        )
+            self.ends[edge] = end
+        scalar = method.takes_floats and isinstance(objective, Average) and objective.dim == 1
+        zero = 0.0 if scalar else np.zeros(objective.dim)
+        node = Node(spec.index, spec.name, objective, zero, edges)
+        agent = SCHEDULES[method.schedule].agent(method(node), edges, self.settings, self)
+        agent.blank()
         self.agents[agent.index] = agent
         return agent
 
-    def ends(self) -> list[Edge]:
-        """All edge ends, in the order of `tune` and `report`."""
-        return [edge for agent in self.agents.values() for edge in agent.edges]
-
-    def tune(self, tuning: Note) -> None:
-        ends = self.ends()
-        for field in ("delay", "rate", "s", "lead", "weight"):
-            for edge, value in zip(ends, tuning[field].tolist(), strict=True):
-                setattr(edge, field, value)
-        if "matrix" in tuning:
-            for edge, at in zip(ends, tuning["matrix_of"].tolist(), strict=True):
-                edge.matrix = tuning["matrix"][at]
-        for agent, horizon in zip(self.agents.values(), tuning["horizon"].tolist(), strict=True):
-            agent.tune({**tuning["constants"], "horizon": horizon})
+    def tune(self, given: Constants) -> None:
+        columns = given.delay, given.rate, given.s, given.lead, given.weight
+        for edge, row in zip(self.ends, np.column_stack(columns).tolist(), strict=True):
+            edge.delay, edge.rate, edge.s, edge.lead, edge.weight = row
+        if given.matrices is not None and given.matrix_of is not None:
+            for edge, at in zip(self.ends, given.matrix_of.tolist(), strict=True):
+                edge.matrix = given.matrices[at]
+        for agent, horizon in zip(self.agents.values(), given.horizon.tolist(), strict=True):
+            agent.tune(given.numbers, horizon)
 
     def launch(self, now: float) -> None:
         """Start the agents, the fault schedule and the deadlines."""
@@ -168,7 +152,7 @@ class Host:
             for edge in agent.edges:
                 if tuple(sorted((i, edge.peer))) in new.cut:
                     self.sever(agent, edge, now, "cut")
-                delay, own, theirs = self.delays[edge]
+                _, _, delay, own, theirs = self.ends[edge]
                 edge.hold = max(
                     delay * self.settings.inject,
                     own * new.slow.get(i, 0.0),
@@ -188,37 +172,34 @@ class Host:
         except PeerError as error:
             self.sever(agent, edge, now, str(error))
 
-    def estimate(self, agent: Agent, dual: Vector) -> tuple[Vector, Vector]:
-        """An estimate, and the dual that it comes from."""
-        return agent.objective.estimate(dual), dual
+    def read(self, agent: Agent, seen: Any, slope: bool) -> tuple[Vector, Vector | None]:
+        return agent.method.read(seen, slope)
 
-    def sample(self, now: float, with_duals: bool) -> Note:
-        pairs = [self.estimate(agent, agent.dual(now)) for agent in self.agents.values()]
-        return {
-            "x": stack([x for x, _ in pairs]),
-            "duals": stack([dual for _, dual in pairs]) if with_duals else None,
-            "exchanges": sum([edge.led for edge in self.delays]),
-            "upsets": self.upsets,
-            "overflow": self.overflow,
-        }
+    def sample(self, now: float, slopes: bool) -> Sample:
+        pairs = [self.read(agent, agent.look(now), slopes) for agent in self.agents.values()]
+        return Sample(
+            stack([x for x, _ in pairs]),
+            stack([slope for _, slope in pairs]) if slopes else None,
+            sum([edge.led for edge in self.ends]),
+            self.upsets,
+            self.overflow,
+        )
 
     def conserved(self) -> Array:
-        return stack([agent.conserved() for agent in self.agents.values()])
+        return stack([agent.method.conserved() for agent in self.agents.values()])
 
-    def report(self) -> Note:
-        """The counts so far, and the trace and events since the last report."""
-        ends, agents = self.ends(), self.agents.values()
+    def report(self) -> Counts:
         trace, self.trace = self.trace, []
-        events, self.events = self.events, []
-        return {
-            "led": np.array([edge.led for edge in ends], dtype=np.int64),
-            "took": np.array([edge.took for edge in ends]),
-            "refusals": sum(agent.refusals for agent in agents),
-            "overrun": sum(agent.overrun for agent in agents),
-            "messages": self.messages,
-            "trace": np.array(trace).reshape(-1, 4),
-            "events": events,
-        }
+        give_ups, self.give_ups = self.give_ups, []
+        return Counts(
+            led=np.array([edge.led for edge in self.ends], dtype=np.intp),
+            took=np.array([edge.took for edge in self.ends]),
+            trace=np.array(trace).reshape(-1, 4),
+            give_ups=give_ups,
+            refusals=sum(agent.refusals for agent in self.agents.values()),
+            messages=self.messages,
+            overrun=sum(agent.overrun for agent in self.agents.values()),
+        )
 
 
 def stack(vectors: list[Vector]) -> Array:

@@ -1,54 +1,47 @@
-"""Keep a slow ∇f* off the event loop, so that it stalls no other agent."""
+"""Keep a slow objective off the event loop, so that it stalls no other agent."""
 
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from time import perf_counter
-
-from ..optim.objectives import Objective
-from ..optim.vectors import Vector
-from .schedules.agent import Solved
+from typing import Any
 
 SLOW_SECONDS = 1e-3
 
 
-class Solver:
-    """Calls one objective: in line while it is quick, else in a thread of its own."""
+class Offloader:
+    """Does one node's work: in line while it is quick, else in a thread of its own."""
 
-    def __init__(self, objective: Objective, zero: Vector, now: Callable[[], float]) -> None:
-        self._objective, self._now = objective, now
+    def __init__(self, now: Callable[[], float], seconds: float) -> None:
+        self._now = now
         self._pool = ThreadPoolExecutor(1)  # one, since an objective need not be thread-safe
         self._queued = 0
-        self._seconds = 0.0
-        self._timed(zero)
+        self._seconds = seconds  # the running mean of a call
 
-    def _timed(self, dual: Vector) -> Vector:
+    def timed(self, work: Callable[[Any], Any], task: Any) -> Any:
         began = perf_counter()
-        x = self._objective.estimate(dual)
+        value = work(task)
         self._seconds = 0.75 * self._seconds + 0.25 * (perf_counter() - began)
-        self._latest = x, dual
-        return x
+        return value
 
     @property
     def slow(self) -> bool:
         return self._queued > 0 or self._seconds > SLOW_SECONDS
 
-    def __call__(self, dual: Vector, then: Solved) -> None:
+    def __call__(
+        self, work: Callable[[Any], Any], task: Any, then: Callable[[float, Any], None]
+    ) -> None:
         if not self.slow:
-            x = self._timed(dual)
-            then(self._now(), x)
+            value = self.timed(work, task)
+            then(self._now(), value)
             return
+        self.submit(work, task).add_done_callback(lambda done: then(self._now(), done.result()))
 
-        def done(future: asyncio.Future[Vector]) -> None:
-            self._queued -= 1
-            then(self._now(), future.result())
-
+    def submit(self, work: Callable[[Any], Any], task: Any) -> asyncio.Future[Any]:
         self._queued += 1
-        self.submit(dual).add_done_callback(done)
+        future = asyncio.get_running_loop().run_in_executor(self._pool, self.timed, work, task)
+        future.add_done_callback(self._left)
+        return future
 
-    def submit(self, dual: Vector) -> asyncio.Future[Vector]:
-        return asyncio.get_running_loop().run_in_executor(self._pool, self._timed, dual)
-
-    def peek(self, dual: Vector) -> tuple[Vector, Vector]:
-        """(estimate, dual) for a sample. A slow objective gives those of its latest exchange."""
-        return self._latest if self.slow else (self._timed(dual), dual)
+    def _left(self, future: asyncio.Future[Any]) -> None:
+        self._queued -= 1

@@ -1,8 +1,4 @@
-"""Load users' objectives and rules.
-
-A description is one of {path, name, source}, {pickle} and {each: {node: pickle}}, which only the
-launcher's own channel carries, or {path, name, sha256}, which names a file on the worker's host.
-"""
+"""Load users' objectives and methods."""
 
 import hashlib
 import linecache
@@ -12,22 +8,32 @@ import types
 from pathlib import Path
 from typing import Any
 
+from ..methods.base import Method
+from ..methods.catalogue import METHODS
+from ..methods.user_rule import from_rule
 from ..optim.custom import UserCodeError, call
-from ..protocol.control import Note
+from ..protocol.specs import Code, Pickled, PickledEach, Reference, Source
 
 
 def fingerprint(source: bytes) -> str:
     return hashlib.sha256(source).hexdigest()
 
 
-def load_code(code: Note | None) -> Any:
+def load_method(name: str, code: Code | None, first_node: str) -> type[Method]:
+    return METHODS[name] if code is None else from_rule(load_code(code), name, first_node)
+
+
+def load_code(code: Code | None) -> Any:
     if code is None:
         return None
-    if "pickle" in code:
-        return call("unpickling", pickle.loads, code["pickle"])
-    if "each" in code:
-        return lambda shard: pickle.loads(code["each"][str(shard.index)])
-    path, name, source = code["path"], code["name"], code["source"]
+    if isinstance(code, Pickled):
+        return call("unpickling", pickle.loads, code.content)
+    if isinstance(code, PickledEach):
+        return lambda shard: pickle.loads(code.contents[str(shard.index)])
+    return _run_file(code.path, code.name, code.text)
+
+
+def _run_file(path: str, name: str, source: bytes) -> Any:
     module = types.ModuleType(f"lossnet_user_{fingerprint(source)[:12]}")
     module.__file__ = path
     sys.modules[module.__name__] = module  # dataclasses look their module up
@@ -46,15 +52,15 @@ def load_code(code: Note | None) -> Any:
     return found
 
 
-def read_code(reference: Note | None) -> Note | None:
+def read_code(reference: Reference | None) -> Source | None:
     """Fill in the source of a file that the coordinator only named."""
     if reference is None:
         return None
-    path = reference["path"]
+    path = reference.path
     try:
         source = Path(path).read_bytes()
     except OSError as error:
         raise UserCodeError(f"{path} must exist on every worker's host: {error.strerror}") from None
-    if fingerprint(source) != reference["sha256"]:
+    if fingerprint(source) != reference.sha256:
         raise UserCodeError(f"{path} differs from the coordinator's copy")
-    return {"path": path, "name": reference["name"], "source": source}
+    return Source(path, reference.name, source)

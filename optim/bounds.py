@@ -3,11 +3,12 @@
 The dual gap lies between σ_min/2 and L_max/2 times Σ‖x_i − x*‖², which gives the factor κ.
 """
 
-from math import e, exp, expm1, log, log1p
+from math import e, exp, expm1, log, log1p, sqrt
 
 import numpy as np
 
 from .spectral import Spectrum
+from .steps import Steps
 from .vectors import Array
 
 _TRIES = -log(1 - (1 - 1 / e) / e)  # the paper divides by this logarithm without its sign
@@ -16,6 +17,14 @@ _TRIES = -log(1 - (1 - 1 / e) / e)  # the paper divides by this logarithm withou
 def theorem_1(gap: float, kappa: float, units: float) -> float:
     """CDM in the P.p.p. model: the mean error is at most this."""
     return kappa * exp(-gap * units / (2 * kappa))
+
+
+def theorem_2_momentum(steps: Steps, rates: Array) -> tuple[float, Array]:
+    """The mixing rate η, and β·s for each edge."""
+    graph = steps.graph
+    gap, top = graph.gap(rates)[0], float(steps.curvature.smoothness.max())
+    eta = sqrt(gap / (top * (graph.resistances(rates) * steps.s).max()))
+    return eta, eta * top / gap * steps.s
 
 
 def theorem_2(eta: float, kappa: float, units: float) -> float:

@@ -1,8 +1,8 @@
-"""Users' objectives and update rules: adapters, and the checks made before a run."""
+"""Users' objectives: the adapter, and the checks made before a run."""
 
 import math
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from .objectives import Objective
-from .rules import Pair, UpdateRule
 from .solvers import QuasiNewton
 from .vectors import Array, Vector, norm
 
@@ -146,49 +145,4 @@ class CustomObjective(Objective):
             raise UserCodeError(
                 f"{self.who} gives sigma = {self.sigma:.6g}, but its curvature falls to "
                 f"{seen:.6g}: sigma is too large"
-            )
-
-
-class CustomRule(UpdateRule):
-    """Holds a user's rule to the contract of UpdateRule."""
-
-    def __init__(self, factory: Callable[[], Any], name: str, dim: int) -> None:
-        self.who = f"node {name}: the update rule"
-        self.dim = dim
-        self.inner = call(self.who, factory)
-        if not isinstance(self.inner, UpdateRule):
-            raise UserCodeError("an update rule must be a subclass of lossnet.UpdateRule")
-        self.duals = self.inner.duals
-        if not isinstance(self.duals, int) or not 1 <= self.duals <= 8:
-            raise UserCodeError(f"an update rule holds 1 to 8 duals, not {self.duals!r}")
-
-    def step(self, gap: Vector, edge: Pair) -> Vector:
-        who = f"{self.who}'s step"
-        self.inner.eta = self.eta
-        return as_vector(who, call(who, self.inner.step, gap, edge), self.dim)
-
-    def gains(self, edge: Pair) -> tuple[float, ...]:
-        who = f"{self.who}'s gains"
-        gains = as_vector(who, call(who, self.inner.gains, edge), self.duals)
-        if not np.isfinite(gains).all():
-            raise UserCodeError(f"{who} returned NaN or infinity")
-        return tuple(gains.tolist())
-
-    def mix(self, duals: Sequence[Vector], elapsed: float) -> Sequence[Vector]:
-        who = f"{self.who}'s mix"
-        self.inner.eta = self.eta
-        mixed = call(who, self.inner.mix, [dual.copy() for dual in duals], elapsed)
-        if not hasattr(mixed, "__len__") or len(mixed) != self.duals:
-            raise UserCodeError(f"{who} must return a sequence of {self.duals} duals")
-        return [as_vector(who, dual, self.dim) for dual in mixed]
-
-    def check(self) -> None:
-        duals = list(np.random.default_rng(0).standard_normal((self.duals, self.dim)))
-        edge = Pair()
-        self.eta = edge.rate = 0.1
-        self.step(duals[0].copy(), edge)
-        self.gains(edge)
-        if not np.allclose(sum(self.mix(duals, 1.0)), sum(duals), rtol=0, atol=1e-12):
-            raise UserCodeError(
-                f"{self.who}'s mix changes the sum of the duals, which leads to a wrong answer"
             )

@@ -1,5 +1,7 @@
 """How often each edge should attempt an exchange, and how often it then succeeds."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .spectral import DENSE_NODES, Spectrum
@@ -8,6 +10,16 @@ from .vectors import Array
 # The share of its time that tuned rates let a node be locked. More only adds refusals, except
 # at a hub, whose neighbours are mostly idle.
 DUTY, HUB_DUTY = 0.6, 0.9
+
+
+@dataclass(frozen=True)
+class Rates:
+    """For each edge."""
+
+    delay: Array  # τ
+    rate: Array  # p, attempts a unit
+    expected: Array  # q, exchanges a unit
+    measured: bool = False  # the delays and expected rates come from the run itself
 
 
 def paper_rates(graph: Spectrum, delay: Array) -> Array:

@@ -1,7 +1,6 @@
-"""Pairwise update rules."""
+"""The public base class of users' update rules. Pickles in run folders name this module."""
 
 from collections.abc import Sequence
-from math import expm1
 
 from .vectors import Array, Vector
 
@@ -46,24 +45,3 @@ class UpdateRule:
     def mix(self, duals: Sequence[Vector], elapsed: float) -> Sequence[Vector]:
         """The duals after `elapsed` units alone. Their sum must stay as it is."""
         return duals
-
-
-class CDM(UpdateRule):
-    """Coordinate descent on the dual: the plain step on a single dual."""
-
-
-class CACDM(UpdateRule):
-    """Continuously accelerated CDM: u gives the estimate, and v carries the momentum."""
-
-    duals = 2
-
-    def gains(self, edge: Pair) -> tuple[float, ...]:
-        return 1.0, edge.lead
-
-    def mix(self, duals: Sequence[Vector], elapsed: float) -> Sequence[Vector]:
-        u, v = duals
-        pull = u - v
-        pull *= 0.5 * expm1(-2.0 * self.eta * elapsed)
-        v = v - pull
-        pull += u
-        return pull, v

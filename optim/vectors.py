@@ -4,10 +4,10 @@ import math
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[np.float64]
-Indices: TypeAlias = NDArray[np.intp]
+# Spelt out, because control messages are checked against these annotations as they arrive.
+Array: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.float64]]
+Indices: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.intp]]
 
 # An Array, or a plain float in scalar averaging, where numpy's overhead would be most of the
 # cost. Vectors are never changed in place, so messages and samples can share them.
@@ -20,4 +20,8 @@ def norm(vector: Array) -> float:
 
 def bounded(vector: Vector) -> bool:
     """False for NaN, infinity, and values so large that their square overflows."""
-    return math.isfinite(vector * vector if type(vector) is float else vector.dot(vector))
+    if type(vector) is float:
+        return math.isfinite(vector * vector)
+    if type(vector) is tuple:
+        return all(math.isfinite(np.vdot(part, part)) for part in vector)
+    return math.isfinite(vector.dot(vector))

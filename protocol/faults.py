@@ -5,6 +5,10 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
+OUTAGE = "outage"  # messages are late or lost for a time, and every node keeps its state
+RESTART = "restart"  # a node comes back blank
+LOSS = "loss"  # a node or an edge is gone for good
+
 
 class Fault(NamedTuple):
     kind: str  # crash, freeze, slow, cut or drop
@@ -17,6 +21,11 @@ class Fault(NamedTuple):
     def lasting(self) -> bool:
         """Whether it takes a node or an edge away for good."""
         return self.back == inf and self.kind in ("crash", "freeze", "cut")
+
+    @property
+    def harm(self) -> str:
+        """What a method must survive to get past it."""
+        return LOSS if self.lasting else RESTART if self.kind == "crash" else OUTAGE
 
 
 @dataclass

@@ -8,6 +8,7 @@ has been reconciled, and because every epoch starts from a flow of zero.
 from dataclasses import dataclass
 
 from ..optim.vectors import Vector
+from .messages import Payload
 
 
 @dataclass(slots=True)
@@ -15,6 +16,7 @@ class Entry:
     flow: Vector
     epoch: int = 0
     count: int = 0
+    shared: tuple[Vector, ...] = ()  # a method's state on the edge, the same at both ends
 
     def record(self, added: Vector) -> None:
         """Count an exchange. `added` is used up: its memory becomes the new flow."""
@@ -22,17 +24,23 @@ class Entry:
         self.flow = added
         self.count += 1
 
-    def reconcile(self, epoch: int, count: int, flow: Vector) -> Vector | None:
-        """Adopt the other end's entry if it is ahead; return what the duals must gain."""
+    def payload(self) -> Payload:
+        return (self.flow, *self.shared) if self.shared else self.flow
+
+    def reconcile(self, epoch: int, count: int, theirs: Payload) -> Vector | None:
+        """Adopt the other end's entry if it is ahead; return what the flow has gained."""
         if (epoch, count) <= (self.epoch, self.count):
             return None
-        return self._replace(epoch, count, -flow)
+        flow, *shared = theirs if type(theirs) is tuple else (theirs,)
+        return self._replace(epoch, count, -flow, tuple(shared))
 
     def give_up(self) -> Vector:
-        """Take the edge's flow back out; return what the duals must gain."""
+        """Take the edge's flow back out; return what the flow has gained."""
         return self._replace(self.epoch + 1, 0, 0.0 * self.flow)
 
-    def _replace(self, epoch: int, count: int, flow: Vector) -> Vector:
+    def _replace(
+        self, epoch: int, count: int, flow: Vector, shared: tuple[Vector, ...] = ()
+    ) -> Vector:
         gain = flow - self.flow
-        self.epoch, self.count, self.flow = epoch, count, flow
+        self.epoch, self.count, self.flow, self.shared = epoch, count, flow, shared
         return gain

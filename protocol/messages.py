@@ -1,7 +1,7 @@
 """What neighbours say to each other."""
 
 import struct
-from math import inf
+from math import inf, prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,44 +9,56 @@ import numpy as np
 from ..optim.vectors import Vector
 from .framing import Body, PeerError, head, unpack
 
-# A message is (kind, count, detail, vector). It is a plain tuple because this is the hot path.
-Message: TypeAlias = tuple[int, int, Any, Vector]
+# A vector of the problem's dimension, or a tuple of arrays of any shape.
+Payload: TypeAlias = Any
 
-# kind     count             detail          vector
+# A message is (kind, count, detail, payload). It is a plain tuple because this is the hot path.
+Message: TypeAlias = tuple[int, int, Any, Payload]
+
+# kind     count             detail          payload
 REQUEST = 0  # ledger count  delay in units  none
 BUSY = 1  # 0                none            none
-OFFER = 2  # ledger count    delay in units  the sender's estimate
-COMMIT = 3  # ledger count   the gains       the step
-LEDGER = 4  # ledger count   epoch           the flow
-ROUND = 5  # round           delay in units  the sender's estimate
+OFFER = 2  # ledger count    delay in units  the method's offer
+COMMIT = 3  # ledger count   the gains       the method's answer
+LEDGER = 4  # ledger count   epoch           the flow, and what the ends share
+ROUND = 5  # round           delay in units  the method's message
 
 NAMES = ("REQUEST", "BUSY", "OFFER", "COMMIT", "LEDGER", "ROUND")
 REFUSAL: Message = (BUSY, 0, None, None)
-MAX_HEADER = 128
+MAX_HEADER = 256
+MAX_PARTS = 8
 
 _REFUSAL_FRAME = head(REFUSAL[:3])
+_CARRIERS = (OFFER, COMMIT, LEDGER, ROUND)
 _FLOAT = struct.Struct("<d")
 _WIRE = np.dtype("<f8")
 _COPY_BELOW = 2048  # numbers; joining a short body to its header is cheaper than a gathered write
 
 
-def encode(message: Message) -> bytes | tuple[bytes, memoryview]:
-    """The frame, in two pieces when the vector is too long to copy."""
+def encode(message: Message) -> bytes | tuple[Body, ...]:
+    """The frame, in pieces when the vector is too long to copy."""
     vector = message[3]
     if vector is None:
         return _REFUSAL_FRAME if message is REFUSAL else head(message[:3])
     if type(vector) is float:
         return head(message[:3], 8) + _FLOAT.pack(vector)
+    if type(vector) is tuple:
+        parts = [np.asarray(part, _WIRE) for part in vector]
+        body = b"".join([part.tobytes() for part in parts])
+        return head((*message[:3], [part.shape for part in parts]), len(body)), body
     array = np.ascontiguousarray(vector, _WIRE)
     if array.size < _COPY_BELOW:
         return head(message[:3], array.nbytes) + array.tobytes()
     return head(message[:3], array.nbytes), array.data.cast("B")
 
 
-def decode(header: bytes, body: Body, dim: int, scalar: bool) -> Message:
-    """Parse and check one frame. With `scalar`, the vector comes back as a float."""
+def decode(header: bytes, body: Body, dim: int, scalar: bool, several: bool = False) -> Message:
+    """Parse and check one frame. With `scalar`, a lone vector comes back as a float."""
     fields = unpack(header)
     if type(fields) is not tuple or len(fields) != 3:
+        if several and type(fields) is tuple and len(fields) == 4 and fields[0] in _CARRIERS:
+            kind, count, detail, _ = decode(head(fields[:3])[8:], bytes(8), 1, True)
+            return kind, count, detail, _parts(fields[3], body)
         raise PeerError("a message header is not [kind, count, detail]")
     kind, count, detail = fields
     if type(kind) is not int or type(count) is not int or count < 0:
@@ -69,3 +81,24 @@ def decode(header: bytes, body: Body, dim: int, scalar: bool) -> Message:
     if not size:
         return kind, count, detail, None
     return kind, count, detail, _FLOAT.unpack(body)[0] if scalar else np.frombuffer(body, _WIRE)
+
+
+def _parts(shapes: Any, body: Body) -> tuple[Vector, ...]:
+    def is_shape(shape: Any) -> bool:
+        flat = type(shape) is tuple and len(shape) <= 2
+        return flat and all(type(side) is int and side > 0 for side in shape)
+
+    if (
+        type(shapes) is not tuple
+        or not 0 < len(shapes) <= MAX_PARTS
+        or not all(map(is_shape, shapes))
+    ):
+        raise PeerError(f"malformed shapes {shapes!r:.80}")
+    sizes = [prod(shape) for shape in shapes]
+    if len(body) != 8 * sum(sizes):
+        raise PeerError(f"wrong shape: {len(body)} bytes of data for {shapes}")
+    pieces = np.split(np.frombuffer(body, _WIRE), np.cumsum(sizes)[:-1])
+    return tuple(
+        piece.reshape(shape) if shape else float(piece[0])
+        for piece, shape in zip(pieces, shapes, strict=True)
+    )

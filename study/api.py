@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..coordinator.execute import execute
-from ..coordinator.measure.monitor import Observer
+from ..coordinator.observer import Observer
 from ..experiment.options import Options, gather
 from ..experiment.plan import make_plan
 from ..results.provenance import changed_inputs
@@ -55,7 +55,7 @@ def simulate(file: File = None, /, **options: Any) -> Result:
 
 
 def predict(options: Options, observer: Observer) -> dict[str, Any]:
-    made = make_plan(options, simulated=True)
+    made = make_plan(options)
     for note in made.notes:
         observer.warn(note)
     return forecast(made)

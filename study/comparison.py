@@ -14,11 +14,12 @@ from typing import Any
 from ..coordinator.cluster import time_unit
 from ..coordinator.cluster.placement import place_together
 from ..coordinator.execute import execute
-from ..coordinator.measure.monitor import Observer
+from ..coordinator.observer import Observer
 from ..experiment import values
 from ..experiment.errors import InputError
 from ..experiment.options import Options
-from ..experiment.plan import Plan, make_plan
+from ..experiment.outline import Outline
+from ..experiment.plan import Plan, prepare
 from ..node.system import cores
 from ..results.folder import claim_folder, csv_text, replace_file, slug
 from ..results.provenance import checksums, resolve
@@ -140,8 +141,8 @@ def _identity(options: Options) -> dict[str, Any]:
     return dict(json.loads(json.dumps(table | {"simulate": options.simulate})))
 
 
-def _unit_for(plan: Plan) -> float:
-    if plan.options.local_data:
+def _unit_for(plan: Outline) -> float:
+    if not isinstance(plan, Plan):
         raise InputError("with --local-data, a comparison needs --time-unit")
     workers = min(plan.options.workers or cores(), len(plan.network.names))
     costs = time_unit.Costs.measured_here(plan, workers / cores())
@@ -153,7 +154,7 @@ def _open(options: Options, jobs: list[Job]) -> tuple[Path, dict[str, Any]]:
     firsts = [job.options for job in jobs if job.options.seed == jobs[0].options.seed]
     auto = options.time_unit == "auto" and not options.simulate and jobs[0].swept != "time_unit"
     units = [
-        _unit_for(plan) if auto else 0 for plan in (make_plan(o, options.simulate) for o in firsts)
+        _unit_for(plan) if auto else 0 for plan in (prepare(o, options.simulate) for o in firsts)
     ]
     identity = _identity(options)
     if options.out is None or not (path := Path(options.out).expanduser() / MANIFEST).exists():

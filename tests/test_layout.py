@@ -16,7 +16,17 @@ import lossnet
 from lossnet.experiment.options import Options
 from lossnet.protocol.handshake import EVENTS, NEXT
 
-LAYERS = ["cli", "study", "coordinator", "results", "experiment", "node", "protocol", "optim"]
+LAYERS = [
+    "cli",
+    "study",
+    "coordinator",
+    "results",
+    "experiment",
+    "node",
+    "methods",
+    "protocol",
+    "optim",
+]
 SOURCES = {
     ".".join(("lossnet", *path.relative_to(ROOT).with_suffix("").parts)): path
     for layer in LAYERS
@@ -43,7 +53,7 @@ def test_imports_point_down_and_make_no_circle():
     assert list(nx.simple_cycles(graph)) == []
 
 
-@pytest.mark.parametrize("folder", ["node.schedules", "protocol", "optim"])
+@pytest.mark.parametrize("folder", ["node.schedules", "methods", "protocol", "optim"])
 def test_the_core_has_no_io(folder):
     used = {name for m in SOURCES if m.startswith(f"lossnet.{folder}.") for name in imports(m)}
     assert used and not used & {"asyncio", "socket", "time", "os", "pickle"}

@@ -1,12 +1,9 @@
 """Under --time-unit 0, tune the method to the delays and rates that are measured."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...experiment.plan import Plan
-from ...optim.rates import DUTY
-from ...optim.tuning import Tuning
+from ...optim.rates import DUTY, Rates
 from ...optim.vectors import Array
 
 IN_FLIGHT = 6  # exchanges that keep one worker busy; more of them only meet more refusals
@@ -19,20 +16,20 @@ class Retuner:
         self.plan = plan
         duty = 2 * IN_FLIGHT * workers / len(plan.network.names)
         self.most_ease = self.ease = max(1.0, DUTY / duty)
-        self.tuning = self._plan(plan.network.delay)
+        self.rates = self._plan(plan.network.delay)
         self._counts: Array = np.zeros(len(plan.network.edges))
         self._at = self._cpu = 0.0
         self._achieved: Array | None = None
 
-    def _plan(self, delay: Array) -> Tuning:
-        return self.plan.tune(delay, self.ease * float(np.median(delay)) if len(delay) else 0.0)
+    def _plan(self, delay: Array) -> Rates:
+        return self.plan.rates(delay, self.ease * float(np.median(delay)) if len(delay) else 0.0)
 
-    def update(self, now: float, counts: Array, delay: Array, cpu_units: float) -> Tuning | None:
-        """A new tuning, if things have changed enough. `cpu_units` is the busiest worker's total."""
-        plan, old = self.plan, self.tuning
+    def update(self, now: float, counts: Array, delay: Array, cpu_units: float) -> Rates | None:
+        """New rates, if things have changed enough. `cpu_units` is the busiest worker's total."""
+        plan, old = self.plan, self.rates
         window, fresh = now - self._at, counts - self._counts
         if (
-            plan.family == "sync"
+            plan.schedule.lockstep
             or not len(delay)
             or delay.min() <= 0
             or fresh.sum() < 3 * len(delay)
@@ -56,13 +53,7 @@ class Retuner:
             if 0.8 < ratio.mean() < 1.4 and ratio.min() > 0.33:
                 return None
         self._achieved = achieved
-        if plan.family == "overlap":
-            delay = 1 / achieved
-        rate = old.rate * old.delay / delay
-        if reshaped and plan.family == "rlnm":
-            planned = self._plan(delay)
-            rate, achieved = planned.rate, np.minimum(achieved, planned.expected)
-        self.tuning = plan.retune(
-            replace(old, delay=delay, rate=rate, expected=achieved, measured=True)
+        self.rates = plan.schedule.remeasured(
+            old, delay, achieved, self._plan if reshaped else None
         )
-        return self.tuning
+        return self.rates

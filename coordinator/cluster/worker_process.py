@@ -4,12 +4,16 @@ import os
 import signal
 import subprocess
 import sys
-from typing import Any, NoReturn
+from typing import NoReturn
 
+from ...experiment.errors import InputError
 from ...node.system import ENVIRONMENT, die_with_launcher
-from ...node.worker import run_worker
-from ...protocol import control
+from ...node.worker import BadFile, run_worker
+from ...protocol import codec
 from ...protocol.framing import Decoder
+from ...protocol.orders import Boot, Summarise
+from ...protocol.reports import Summaries
+from ...protocol.specs import Recipe
 
 _COMMAND = [sys.executable, "-P", "-m", "lossnet.coordinator.cluster.worker_process"]
 
@@ -27,10 +31,10 @@ def spawn(search_path: list[str] | None = None) -> "subprocess.Popen[bytes]":
     )
 
 
-def send_boot(process: "subprocess.Popen[bytes]", boot: control.Note) -> None:
+def send_boot(process: "subprocess.Popen[bytes]", boot: Boot) -> None:
     """The pipe carries the secret and users' code, and stays open as a sign of life."""
     assert process.stdin is not None
-    data = memoryview(b"".join(control.encode({"kind": "boot", **boot})))
+    data = memoryview(b"".join(codec.encode(boot)))
     try:
         while data:
             data = data[process.stdin.write(data) :]
@@ -38,10 +42,10 @@ def send_boot(process: "subprocess.Popen[bytes]", boot: control.Note) -> None:
         pass  # it has died, which its launcher reports
 
 
-def become_worker(boot: control.Note) -> NoReturn:
+def become_worker(boot: Boot) -> NoReturn:
     """Turn this process into a worker, which must load numpy afresh under its own environment."""
     orders, writer = os.pipe()
-    os.write(writer, b"".join(control.encode({"kind": "boot", **boot})))
+    os.write(writer, b"".join(codec.encode(boot)))
     os.dup2(orders, 0)
     os.execve(sys.executable, _COMMAND, {**os.environ, **ENVIRONMENT})
 
@@ -53,21 +57,35 @@ def end(process: "subprocess.Popen[bytes]") -> None:
     process.stdin.close()
 
 
-def read_data(task: str, note: control.Note) -> Any:
-    from ...experiment.problem import read_on_worker  # only --local-data pays for this import
+class LocalFiles:
+    """Only --local-data pays for importing the readers."""
 
-    return read_on_worker(task, note)
+    def summarise(self, order: Summarise) -> Summaries:
+        from ...experiment.data.local import summarise_files
+
+        try:
+            return summarise_files(order)
+        except InputError as error:
+            raise BadFile(str(error)) from None
+
+    def fill(self, recipe: Recipe) -> Recipe:
+        from ...experiment.data.local import fill_recipe
+
+        try:
+            return fill_recipe(recipe)
+        except InputError as error:
+            raise BadFile(str(error)) from None
 
 
 def main() -> None:
-    decoder = Decoder(control.MAX_BODY, 0)
+    decoder = Decoder(codec.MAX_BODY, 0)
     while data := os.read(0, 1 << 20):
         for header, body in decoder.feed(data):
-            boot = control.decode(header, body)
+            boot = codec.decode(header, body, Boot)
             signal.signal(signal.SIGINT, signal.SIG_DFL)
-            if "ticket" in boot:  # one that joins has only its control link to go by
+            if boot.ticket is not None:  # one that joins has only its control link to go by
                 die_with_launcher()
-            run_worker(boot, read_data)
+            run_worker(boot, LocalFiles())
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ from ...optim.objectives import minimise_sum
 from ...optim.vectors import Array, Indices, norm
 from ...protocol.faults import change_times, conditions_at
 
+NOISE = 1e-18  # an error this small moves about by round-off alone
+
 
 @dataclass
 class Part:
@@ -55,19 +57,19 @@ class ErrorMeter:
     def alive(self) -> Indices:
         return np.sort(np.concatenate([part.nodes for part in self.parts]))
 
-    def error(self, x: Array, duals: Array | None) -> float:
-        return sum(self.part_error(part, x, duals) for part in self.parts)
+    def error(self, x: Array, slopes: Array | None) -> float:
+        return sum(self.part_error(part, x, slopes) for part in self.parts)
 
-    def part_error(self, part: Part, x: Array, duals: Array | None) -> float:
+    def part_error(self, part: Part, x: Array, slopes: Array | None) -> float:
         rows = x if len(part.nodes) == len(x) else x[part.nodes]
         if part.best is not None:
             off = rows - part.best
             return float(np.vdot(off, off)) / self.start
-        assert duals is not None
+        assert slopes is not None
         problem = self.plan.problem
         distances = np.linalg.norm(rows - rows.mean(axis=0), axis=1)
-        # ‖x̄ − x*‖ ≤ ‖∇f(x̄)‖/Σσ, and each ∇f_i(x̄) lies within L_i‖x_i − x̄‖ of the node's dual.
-        slope = problem.smoothness[part.nodes] @ distances + norm(duals[part.nodes].sum(axis=0))
+        # ‖x̄ − x*‖ ≤ ‖∇f(x̄)‖/Σσ, and each ∇f_i(x̄) lies within L_i‖x_i − x̄‖ of ∇f_i(x_i).
+        slope = problem.smoothness[part.nodes] @ distances + norm(slopes[part.nodes].sum(axis=0))
         radius = slope / problem.sigma[part.nodes].sum()
         return float(distances @ distances + len(rows) * radius**2) / self.start
 

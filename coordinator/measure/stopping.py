@@ -6,10 +6,10 @@ from enum import Enum, auto
 from ...experiment.faults import describe
 from ...experiment.plan import Plan
 from ...protocol.faults import change_times
+from .error import NOISE
 
 MAX_DRIFT = 1e-9
 MAX_BACKOFFS = 6
-NOISE = 1e-18  # an error this small moves about by round-off alone
 
 
 class Verdict(Enum):
@@ -33,7 +33,7 @@ class StoppingRule:
         self.resolution: float | None = None  # how long before it the sample above it was taken
         self._previous = 0.0
         self._best = 1.0
-        self._upsets = 0
+        self._upsets: int | None = 0
         self._rested = False
         self._next_rest = 0.0
         # The dual gap falls steadily, but the error may first rise by the condition number.
@@ -43,6 +43,10 @@ class StoppingRule:
     def end(self, status: str, message: str) -> Verdict:
         self.status, self.message = status, message
         return Verdict.STOP
+
+    def expect_upset(self) -> None:
+        """The error may be higher in the next sample, with no fault in the method."""
+        self._upsets = None
 
     def sample(self, now: float, error: float, upsets: int, overflow: int | None) -> Verdict:
         previous, self._previous = self._previous, now
@@ -61,7 +65,7 @@ class StoppingRule:
             limit = 1e8 * self._rise * max(self._best, 1.0)
         if error > limit:
             why = f"the error rose from {self._best:.1e} to {error:.1e}"
-            return self._diverged(why, error > 1 or self.plan.family == "sync")
+            return self._diverged(why, error > 1 or self.plan.schedule.lockstep)
         if not error <= self.tol or not self.tol:
             # An accelerated error ripples, so a small rise does not undo a crossing that was tried.
             if not self._rested or error > 10 * self.tol:
@@ -80,7 +84,7 @@ class StoppingRule:
         return False
 
     def _can_back_off(self) -> bool:
-        return self.plan.accelerated and self.momentum > 0
+        return self.plan.method.accelerated and self.momentum > 0
 
     def _diverged(self, why: str, hopeless: bool) -> Verdict:
         if not self._can_back_off():
@@ -92,14 +96,12 @@ class StoppingRule:
         return Verdict.START_OVER if hopeless else Verdict.RETUNE
 
     def _blocked(self, now: float) -> str | None:
-        if self.plan.family != "sync":
-            return None
         for fault in self.plan.faults:
-            if fault.at <= now and (fault.lasting or fault.kind == "crash"):
+            if fault.at <= now and fault.harm not in self.plan.method.survives:
                 names = self.plan.network.names
                 who = " and ".join(f"node {names[k]}" for k in fault.nodes)
                 return (
-                    f"{self.plan.method} cannot go on after `{describe(fault, names)}` at "
+                    f"{self.plan.method.name} cannot go on after `{describe(fault, names)}` at "
                     f"{fault.at:g} units: every round needs {who}"
                 )
         return None

@@ -1,62 +1,67 @@
 """Add up the hosts' counts, including those of workers that were since replaced."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...experiment.plan import Plan
+from ...optim.rates import Rates
 from ...optim.vectors import Array, Indices
-from ...protocol.control import Note
-
-_SUMS = ("refusals", "messages", "overrun", "lag", "rings", "cpu")
+from ...protocol.reports import Counts
 
 
 class Totals:
     def __init__(self, plan: Plan, hosts: list[Indices]) -> None:
         self.plan = plan
         self.ends = [plan.ends(nodes) for nodes in hosts]
-        self.latest: list[Note] = [{} for _ in hosts]
-        self._retired = np.zeros(len(plan.network.edges))
-        self._retired_sums: list[dict[str, float]] = [dict.fromkeys(_SUMS, 0.0) for _ in hosts]
+        self.latest: list[Counts | None] = [None] * len(hosts)
+        self.retired_exchanges = 0
+        self._retired: list[list[Counts]] = [[] for _ in hosts]
 
     def retire(self, host: int) -> None:
         """Keep what a lost worker last reported."""
-        counts, self.latest[host] = self.latest[host], {}
-        if counts:
-            np.add.at(self._retired, self.ends[host], counts["led"])
-            for key in _SUMS:
-                self._retired_sums[host][key] += counts.get(key, 0)
+        counts, self.latest[host] = self.latest[host], None
+        if counts is not None:
+            self._retired[host].append(counts)
+            self.retired_exchanges += int(counts.led.sum())
 
-    @property
-    def retired_exchanges(self) -> int:
-        return int(self._retired.sum())
+    def _reports(self, host: int) -> list[Counts]:
+        return [
+            counts for counts in (*self._retired[host], self.latest[host]) if counts is not None
+        ]
 
-    def per_host(self, key: str) -> list[float]:
-        pairs = zip(self._retired_sums, self.latest, strict=True)
-        return [old[key] + new.get(key, 0) for old, new in pairs]
+    def per_host(self, value: Callable[[Counts], float]) -> list[float]:
+        return [sum(map(value, self._reports(host))) for host in range(len(self.ends))]
 
-    def total(self, key: str) -> float:
-        return sum(self.per_host(key))
+    def total(self, value: Callable[[Counts], float]) -> float:
+        return sum(self.per_host(value))
 
     def exchanges(self) -> Array:
         """For each edge."""
-        counts = self._retired.copy()
-        for ends, report in zip(self.ends, self.latest, strict=True):
-            if report:
-                np.add.at(counts, ends, report["led"])
-        return counts
+        total = np.zeros(len(self.plan.network.edges))
+        for host, ends in enumerate(self.ends):
+            for counts in self._reports(host):
+                np.add.at(total, ends, counts.led)
+        return total
 
     def measured_delays(self) -> Array:
         """For each edge, the longer of its two ends' running means."""
-        took = np.zeros(len(self._retired))
-        for ends, report in zip(self.ends, self.latest, strict=True):
-            if report:
-                np.maximum.at(took, ends, report["took"])
+        took = np.zeros(len(self.plan.network.edges))
+        for ends, counts in zip(self.ends, self.latest, strict=True):
+            if counts is not None:
+                np.maximum.at(took, ends, counts.took)
         return took
 
-    def edge_rows(self, asked: Array, expected: Array, units: float) -> list[tuple[Any, ...]]:
+    def edge_rows(self, rates: Rates, units: float) -> list[tuple[Any, ...]]:
         network, counts = self.plan.network, self.exchanges()
-        columns = (network.delay, self.measured_delays(), asked, expected, counts / (units or 1))
+        columns = (
+            network.delay,
+            self.measured_delays(),
+            rates.rate,
+            rates.expected,
+            counts / (units or 1),
+        )
         rows = zip(
             network.edges.tolist(), counts.tolist(), *(c.tolist() for c in columns), strict=True
         )

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Iterator
 from time import monotonic
 
 import numpy as np
@@ -9,8 +10,11 @@ import numpy as np
 from ...experiment.estimate import estimate_units
 from ...experiment.plan import Plan
 from ...node.host import sample_times
+from ..journal import Journal
 from ..measure.monitor import Monitor
 from ..measure.stopping import Verdict
+from ..outcome import checkpoint
+from ..tuner import Tuner
 from .network import VirtualNetwork
 
 GRACE = 25.0  # units
@@ -18,76 +22,90 @@ LAST_UNIT = 1e15  # past this a float cannot tell one unit from the next
 
 
 class Simulation:
-    def __init__(self, plan: Plan, monitor: Monitor, stop: threading.Event) -> None:
-        self.plan, self.monitor, self.stop = plan, monitor, stop
+    def __init__(self, plan: Plan, journal: Journal, stop: threading.Event) -> None:
+        self.plan, self.journal, self.stop = plan, journal, stop
         self.network = VirtualNetwork(plan.settings)
         self.nodes = np.arange(len(plan.network.names))
-        self.with_duals = not plan.problem.solvable
+        self.slopes = not plan.problem.solvable
+        self.monitor: Monitor | None = None
 
-    def _tune(self) -> None:
-        self.network.tune(self.monitor.damped().for_host(self.nodes, self.plan.ends(self.nodes)))
+    def run(self, launched: float) -> tuple[str, str]:
+        """Return the status and its message."""
+        plan, journal, network = self.plan, self.journal, self.network
+        for spec, objective in zip(plan.specs, plan.problem.objectives, strict=True):
+            network.add(spec, objective, plan.method)
+        network.connect()
+        start = network.sample(0.0, self.slopes)
+        self.monitor = monitor = Monitor(plan, journal, Tuner(plan), [self.nodes], start)
+        verdict = monitor.observe(0.0, start)
+        checkpoint(journal, monitor)
+        self._tune(monitor)
+        network.trace_until = monitor.trace_window()
+        if plan.faults:
+            network.grace = GRACE
+        times = sample_times(self._first_interval(), math.inf)
+        journal.origin = monotonic()
+        journal.startup = journal.origin - launched
+        network.launch(0.0)
+        return self._gossip(monitor, verdict, times)
+
+    def _tune(self, monitor: Monitor) -> None:
+        self.network.tune(monitor.damped().for_host(self.nodes, monitor.totals.ends[0]))
 
     def _first_interval(self) -> float:
         """A power of two, so that samples fall on the whole units at which rounds end."""
         wanted = min(1.0, estimate_units(self.plan) / 200 or 1.0)
         return float(2.0 ** math.floor(math.log2(wanted)))
 
-    def run(self, launched: float) -> tuple[str, str]:
-        """Return the status and its message."""
-        plan, monitor, network = self.plan, self.monitor, self.network
-        for spec, objective in zip(plan.specs, plan.problem.objectives, strict=True):
-            network.add(spec, objective, plan.rule)
-        network.connect()
-        verdict = monitor.begin(network.sample(0.0, False)["x"], [self.nodes], plan.tuning)
-        self._tune()
-        network.trace_until = monitor.trace_window()
-        if plan.faults:
-            network.grace = GRACE
-        times = sample_times(self._first_interval(), math.inf)
-        last = min(plan.options.max_units or LAST_UNIT, LAST_UNIT)
-        monitor.origin = saved = monotonic()
-        monitor.startup = monitor.origin - launched
-        network.launch(0.0)
-        while verdict is not Verdict.STOP:
-            if verdict is Verdict.REST:
-                if self._rest():
-                    break
-                network.resume(network.now)
-            elif verdict is not Verdict.GO:
-                self._tune()
-                if verdict is Verdict.START_OVER:
-                    network.start_over(network.now)
+    def _gossip(
+        self, monitor: Monitor, verdict: Verdict, times: Iterator[float]
+    ) -> tuple[str, str]:
+        options, network, saved = self.plan.options, self.network, monotonic()
+        last = min(options.max_units or LAST_UNIT, LAST_UNIT)
+        while self._obey(monitor, verdict):
             wall = monotonic()
-            late = wall - monitor.origin > plan.options.timeout or network.now >= last
+            late = wall - self.journal.origin > options.timeout or network.now >= last
             if late or self.stop.is_set():
-                if self._rest():
+                if self._rest(monitor):
                     break
                 return monitor.out_of_time() if late else ("interrupted", "")
             if wall - saved > 2:
                 monitor.count(0, network.report())
-                monitor.checkpoint()
+                checkpoint(self.journal, monitor)
                 saved = monotonic()
             now = min(next(time for time in times if time > network.now), last)
             network.run_until(now)
-            verdict = monitor.observe(now, network.sample(now, self.with_duals))
+            verdict = monitor.observe(now, network.sample(now, self.slopes))
         monitor.count(0, network.report())
         return monitor.stopping.status, monitor.stopping.message
 
-    def _rest(self) -> bool:
-        network, monitor = self.network, self.monitor
+    def _obey(self, monitor: Monitor, verdict: Verdict) -> bool:
+        """Whether the run goes on."""
+        if verdict is Verdict.STOP or (verdict is Verdict.REST and self._rest(monitor)):
+            return False
+        if verdict is Verdict.REST:
+            self.network.resume(self.network.now)
+        elif verdict is not Verdict.GO:
+            self._tune(monitor)
+            if verdict is Verdict.START_OVER:
+                self.network.start_over(self.network.now)
+        return True
+
+    def _rest(self, monitor: Monitor) -> bool:
+        network = self.network
         rounds = network.pause(network.now)
         # Lost links need time to come back or be given up, and nodes to catch up on rounds.
-        slowest = max((edge.hold for edge in network.delays), default=0)
+        slowest = max((edge.hold for edge in network.ends), default=0)
         deadline = network.now + 20 * GRACE + (80 + min(rounds, len(self.nodes))) * slowest
         while not (rested := network.finish(network.now, rounds)):
             if network.next_event() > deadline:
                 break
             network.run_until(network.next_event())
         monitor.count(0, network.report())
-        sample = network.sample(network.now, self.with_duals)
+        sample = network.sample(network.now, self.slopes)
         done = monitor.at_rest(network.now, sample, network.conserved() if rested else None)
-        monitor.clocks = {
-            "asked_rate": float(monitor.tuning.expected.sum()),
-            "achieved_rate": sample["exchanges"] / network.now if network.now else None,
+        self.journal.clocks = {
+            "asked_rate": float(monitor.tuner.tuning.rates.expected.sum()),
+            "achieved_rate": sample.exchanges / network.now if network.now else None,
         }
         return done

@@ -7,8 +7,9 @@ from math import inf
 from random import Random
 
 from ...node.host import Host
-from ...node.schedules.agent import Agent, Alarm, Edge, Send, Settings
+from ...node.schedules.agent import Agent, Alarm, Edge, Send
 from ...protocol.messages import Message
+from ...protocol.specs import Settings
 
 FIRST_RETRY, LAST_RETRY = 0.5, 16.0  # units
 
@@ -81,7 +82,7 @@ class VirtualNetwork(Host):
             if self._wires.get(edge) is wire:
                 self.sever(agent, edge, now, "reset")
 
-        self.chore(learn, self.now + self.rng.uniform(0, 2) * self.delays[edge][0])
+        self.chore(learn, self.now + self.rng.uniform(0, 2) * self.ends[edge].delay)
 
     def sever(self, agent: Agent, edge: Edge, now: float, why: str) -> None:
         if (wire := self._wires.pop(edge, None)) is None:

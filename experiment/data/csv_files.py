@@ -3,6 +3,8 @@
 import contextlib
 import re
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
@@ -12,52 +14,78 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...optim.vectors import Array
+from ...protocol.tables import Reading
 from ..delimited import MISSING, Row, Sheet, clean, is_number, is_text, open_sheet, parse_number
 from ..errors import InputError
-from .table import Reading, Table, assign_roles, check_shape
+from .table import Roles, Table, assign_roles, check_shape
 
 _INDEX_NAME = re.compile(r"(row[ _]?)?(id|index|idx|no\.?|nr\.?|num|number)|row|#|level_0", re.I)
 _FOOTER = re.compile(r"(grand |sub)?totals?|sum|summe|mean|average|gesamt", re.I)
 _BLOCK_CELLS = 200_000
 
 
+@dataclass(frozen=True)
+class Layout:
+    """What the first rows show of a file."""
+
+    names: list[str]
+    header: list[str]  # as written; empty if there is none
+    roles: Roles
+    idle: set[int]  # columns that hold no data
+    blank: list[int]  # those of them that must stay empty
+    mark: str
+
+
 def read_csv(path: Path, reading: Reading, notes: list[str]) -> Table:
-    source = str(path)
     with open_sheet(path, reading.encoding, notes) as sheet:
         sheet.skip_titles()
-        names, header = _names(sheet, reading, notes)
-        if not sheet.head:
-            raise InputError(f"{source} has a header but no rows of data")
-        skip = _idle_columns(sheet, names, reading, notes)
-        names = [name or str(k + 1) for k, name in enumerate(names)]
-        roles = assign_roles(source, names, reading, skip, False, notes)
-        columns = [names[k] for k in roles.features]
-        name, uses = Counter(columns).most_common(1)[0]
-        if uses > 1:
-            raise InputError(f"{source}: {uses} columns are called {name!r}; rename them")
-        numeric = [*roles.features, *([] if roles.target is None else [roles.target])]
-        sample = ((line, cells[k]) for line, cells in sheet.head for k in numeric if k < len(cells))
-        mark = sheet.decimal_mark(reading.decimal, sample)
-        blank = [k for k in skip if k and not header[k:][:1] > [""] and names[k] == str(k + 1)]
-        blank = [k for k in blank if names[k] not in reading.ignore]
+        return _body(sheet, _layout(sheet, reading, notes), reading)
 
-        blocks, lines, labels, groups = [], [], [], []
-        rows = iter(sheet)
-        while block := list(islice(rows, 1 + _BLOCK_CELLS // len(names))):
-            block = [row for row in block if _fits(source, row, header, len(names), blank)]
-            blocks.append(_numbers(source, block, roles.features, names, mark))
-            lines += [line for line, _ in block]
-            if roles.target is not None:
-                labels += [cells[roles.target] for _, cells in block]
-            if roles.group is not None:
-                groups += [clean(cells[roles.group]) for _, cells in block]
-            check_shape(source, len(lines), len(columns), reading)
-            last = block[-1] if block else None
-    if last and any(_FOOTER.fullmatch(clean(last[1][k]).rstrip(":")) for k in skip):
+
+def _layout(sheet: Sheet, reading: Reading, notes: list[str]) -> Layout:
+    source = str(sheet.path)
+    names, header = _names(sheet, reading, notes)
+    if not sheet.head:
+        raise InputError(f"{source} has a header but no rows of data")
+    idle = _idle_columns(sheet, names, reading, notes)
+    names = [name or str(k + 1) for k, name in enumerate(names)]
+    roles = assign_roles(source, names, reading, idle, False, notes)
+    name, uses = Counter(names[k] for k in roles.features).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"{source}: {uses} columns are called {name!r}; rename them")
+    numeric = [*roles.features, *([] if roles.target is None else [roles.target])]
+    sample = ((line, cells[k]) for line, cells in sheet.head for k in numeric if k < len(cells))
+    blank = [k for k in idle if k and not header[k:][:1] > [""] and names[k] == str(k + 1)]
+    blank = [k for k in blank if names[k] not in reading.ignore]
+    return Layout(names, header, roles, idle, blank, sheet.decimal_mark(reading.decimal, sample))
+
+
+def _blocks(sheet: Sheet, layout: Layout) -> Iterator[list[Row]]:
+    source, width, rows = str(sheet.path), len(layout.names), iter(sheet)
+    last = None
+    while block := list(islice(rows, 1 + _BLOCK_CELLS // width)):
+        block = [row for row in block if _fits(source, row, layout.header, width, layout.blank)]
+        last = block[-1] if block else None
+        yield block
+    if last and any(_FOOTER.fullmatch(clean(last[1][k]).rstrip(":")) for k in layout.idle):
         raise InputError(f"{source}, row {last[0]} looks like a row of totals; remove it")
-    table = Table(source, columns, np.concatenate(blocks), None, np.array(lines))
+
+
+def _body(sheet: Sheet, layout: Layout, reading: Reading) -> Table:
+    source, names, roles = str(sheet.path), layout.names, layout.roles
+    values, lines, labels, groups = [], [], [], []
+    for block in _blocks(sheet, layout):
+        values.append(_numbers(source, block, roles.features, names, layout.mark))
+        lines += [line for line, _ in block]
+        if roles.target is not None:
+            labels += [cells[roles.target] for _, cells in block]
+        if roles.group is not None:
+            groups += [clean(cells[roles.group]) for _, cells in block]
+        check_shape(source, len(lines), len(roles.features), reading)
+    columns = [names[k] for k in roles.features]
+    table = Table(source, columns, np.concatenate(values), None, np.array(lines))
     if roles.target is not None:
-        table.target, table.y = names[roles.target], as_labels(labels, mark)
+        table.target, table.y = names[roles.target], as_labels(labels, layout.mark)
     if roles.group is not None:
         table.groups = np.array(groups)
     return table

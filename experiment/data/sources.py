@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...protocol.tables import Reading
 from ..errors import InputError, listing
 from ..files import open_bytes, open_text, suffix
 from .csv_files import as_labels, read_csv
-from .table import Reading, Table, assign_roles, check_shape, numbered, without_gaps
+from .table import Table, assign_roles, check_shape, numbered, without_gaps
 
 _SPARSE_LINE = re.compile(
     r"^[ \t]*[-+.\w]+[ \t]+(qid:\d+ +)?\d+:[-+.\deE]+([ \t]+\d+:|[ \t]*$)", re.M
@@ -171,4 +172,4 @@ def _read_libsvm(path: Path, reading: Reading, notes: list[str]) -> Table:
     rows = np.repeat(np.arange(len(lines), dtype=np.int32), counts)
     features[rows, np.frombuffer(places, np.intc) - first] = np.frombuffer(values)
     names = [str(k) for k in range(first, widest + 1)]
-    return Table(str(path), names, features, as_labels(labels, "."), np.array(lines), sparse=True)
+    return Table(str(path), names, features, as_labels(labels, "."), np.array(lines), ragged=True)

@@ -1,34 +1,19 @@
 """A table of features and labels, and what is common to every way of reading one."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...optim.vectors import Array, Indices
+from ...protocol.tables import Reading
 from ..delimited import clean
 from ..errors import InputError, listing, suggest
 
 MAX_CELLS = 250_000_000
 _USUAL_TARGETS = ("target", "label", "y", "class")
 MISSING_HINT = "fill it in, or give --missing drop to leave such rows out"
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How to read a table. It is plain data, so that a worker can be told."""
-
-    labels: str  # required, optional (as named, or by a usual name) or named
-    max_columns: int
-    target: str | None = None
-    group: str | None = None  # the column that names each row's node
-    ignore: Sequence[str] = ()
-    missing: str = "refuse"
-    header: str = "auto"
-    decimal: str = "auto"
-    encoding: str | None = None
 
 
 @dataclass
@@ -40,16 +25,14 @@ class Table:
     rows: Indices  # where each row stands in the source, for messages
     target: str = "the label"
     groups: NDArray[Any] | None = None
-    sparse: bool = False  # columns that are zero throughout may be absent at the end
+    ragged: bool = False  # columns that are zero throughout may be absent at the end
 
     def place(self, row: int, column: str) -> str:
         return f"{self.source}, row {self.rows[row]}, column {column!r}"
 
     def take(self, rows: NDArray[Any]) -> "Table":
         y, groups = (None if part is None else part[rows] for part in (self.y, self.groups))
-        return Table(
-            self.source, self.columns, self.X[rows], y, self.rows[rows], self.target, groups
-        )
+        return replace(self, X=self.X[rows], y=y, rows=self.rows[rows], groups=groups)
 
 
 @dataclass(frozen=True)
@@ -141,8 +124,7 @@ def without_gaps(table: Table, reading: Reading, notes: list[str]) -> Table:
                 f"{table.place(row, column)}: the value is missing, NaN or infinite; {MISSING_HINT}"
             )
         notes.append(f"{table.source}: left out {bad.sum()} rows with a missing value")
-        sparse, table = table.sparse, table.take(~bad)
-        table.sparse = sparse
+        table = table.take(~bad)
     if not len(table.X):
         raise InputError(f"{table.source} has no rows of data")
     return table

@@ -6,9 +6,9 @@ import socket
 import ssl
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
-from ...protocol import auth, control
+from ...protocol import auth, codec
 from ...protocol.framing import Body, Decoder, PeerError
 
 GREETING_SECONDS = 5.0
@@ -59,7 +59,7 @@ class Channel(asyncio.Protocol):
         self.greeting = auth.Greeting(secret, claim)
         self.decoder = Decoder(auth.MAX_HEADER, 0)
         self.opened: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
-        self.closed = False
+        self.connected = self.closed = False
         self._on_open = on_open
         self._on_frame: Callable[[bytes, Body], None] = self._greet
         self._on_close: Callable[[str], None] | None = None
@@ -75,14 +75,14 @@ class Channel(asyncio.Protocol):
         self.decoder.max_header, self.decoder.max_body = max_header, max_body
 
     def serve_notes(
-        self, on_note: Callable[[control.Note], None], on_close: Callable[[str], None]
+        self, expected: Any, on_note: Callable[[Any], None], on_close: Callable[[str], None]
     ) -> None:
-        """Make this a control link."""
+        """Make this a control link, on which only notes of the `expected` classes may arrive."""
         self.serve(
-            lambda header, body: on_note(control.decode(header, body)),
+            lambda header, body: on_note(codec.decode(header, body, expected)),
             on_close,
-            control.MAX_HEADER,
-            control.MAX_BODY,
+            codec.MAX_HEADER,
+            codec.MAX_BODY,
         )
         if is_loopback(self.transport.get_extra_info("peername")[0]):
             return
@@ -100,12 +100,13 @@ class Channel(asyncio.Protocol):
             if hasattr(socket, f"TCP_{name}"):
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, f"TCP_{name}"), value)
 
-    def send_note(self, note: control.Note) -> None:
+    def send_note(self, note: codec.Note) -> None:
         if not self.closed and not self.transport.is_closing():
-            self.transport.writelines(control.encode(note))
+            self.transport.writelines(codec.encode(note))
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        self.connected = True
         self.transport.write(self.greeting.opening())
 
     def _greet(self, header: bytes, body: Body) -> None:
@@ -131,7 +132,7 @@ class Channel(asyncio.Protocol):
         if self.closed:
             return
         self.closed = True
-        if hasattr(self, "transport"):
+        if self.connected:
             self.transport.abort()
         if not self.opened.done():
             self.opened.set_result(why)

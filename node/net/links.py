@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Callable
 from random import Random
 from time import monotonic
-from typing import NamedTuple
 
 from ...protocol import messages
 from ...protocol.framing import Body, PeerError
 from ...protocol.messages import Message, decode, encode
+from ...protocol.specs import Address, Settings
 from ..host import Host
-from ..schedules.agent import Agent, Alarm, Edge, Settings
+from ..schedules.agent import Agent, Alarm, Edge
 from .channel import Channel, Keys, Listener, dial
 from .timers import Clock, Timers
 
@@ -18,24 +18,30 @@ FIRST_RETRY, LAST_RETRY = 0.001, 0.25  # seconds
 MAX_DIALS = 64  # at once, to each worker
 
 
-class Address(NamedTuple):
-    host: str
-    port: int
-    incarnation: int  # how often that worker has been replaced
-
-
 class Link:
     """One end of an edge's connection."""
 
-    __slots__ = ("agent", "channel", "clock", "dim", "edge", "mesh", "scalar", "transport")
+    __slots__ = (
+        "agent",
+        "channel",
+        "clock",
+        "dim",
+        "edge",
+        "mesh",
+        "scalar",
+        "several",
+        "transport",
+    )
 
     def __init__(self, mesh: "Mesh", agent: Agent, edge: Edge, channel: Channel) -> None:
         self.mesh, self.agent, self.edge, self.channel = mesh, agent, edge, channel
         self.clock = mesh.clock
         self.transport = channel.transport
-        self.dim = agent.objective.dim
-        self.scalar = type(agent.zero) is float
-        channel.serve(self.on_frame, self.on_close, messages.MAX_HEADER, 8 * self.dim)
+        self.dim = agent.method.node.objective.dim
+        self.scalar = type(agent.method.node.zero) is float
+        longest = agent.method.longest()
+        self.several = longest is not None
+        channel.serve(self.on_frame, self.on_close, messages.MAX_HEADER, 8 * (longest or self.dim))
 
     def send(self, message: Message) -> None:
         mesh = self.mesh
@@ -56,7 +62,7 @@ class Link:
                 raise
 
     def on_frame(self, header: bytes, body: Body) -> None:
-        message = decode(header, body, self.dim, self.scalar)
+        message = decode(header, body, self.dim, self.scalar, self.several)
         clock = self.clock
         self.agent.receive((monotonic() - clock.origin) * clock.rate, self.edge, message)
 
@@ -84,7 +90,7 @@ class Mesh(Host):
         self.home: dict[int, int] = {}  # the worker of each neighbour
         self.links: dict[Edge, Link] = {}
         self.failures: dict[Edge, str] = {}
-        self._ends: dict[tuple[int, int], tuple[Agent, Edge]] = {}
+        self._by_nodes: dict[tuple[int, int], tuple[Agent, Edge]] = {}
         self._dialling: dict[Edge, asyncio.Task[None]] = {}
         self._slots: list[asyncio.Semaphore] = []
         self.listener = Listener(bind, 0, keys, self._answer, log)
@@ -98,7 +104,7 @@ class Mesh(Host):
         self._slots = self._slots or [asyncio.Semaphore(MAX_DIALS) for _ in book]
         for agent in self.agents.values():
             for edge in agent.edges:
-                self._ends[agent.index, edge.peer] = agent, edge
+                self._by_nodes[agent.index, edge.peer] = agent, edge
                 if old[self.home[edge.peer]] != book[self.home[edge.peer]]:
                     self.upsets += 1
                     self.sever(agent, edge, self.clock.now(), "its worker was replaced")
@@ -151,14 +157,14 @@ class Mesh(Host):
         if not self.book:
             channel.transport.abort()  # the caller has the addresses first, and will call again
             return
-        if (own, peer) not in self._ends:
+        if (own, peer) not in self._by_nodes:
             raise PeerError(f"this worker has no edge {own}-{peer}")
         # A worker that was replaced may still run somewhere, and must not speak for its nodes.
         if era != (self.generation, self.incarnation, self.book[self.home[peer]].incarnation):
             raise PeerError(f"edge {own}-{peer}: one end has not yet heard of a restart")
         if not self.conditions.allows(own, peer):
             raise PeerError(f"edge {own}-{peer} is down by an injected fault")
-        agent, edge = self._ends[own, peer]
+        agent, edge = self._by_nodes[own, peer]
         now = self.clock.now()
         self.sever(agent, edge, now, "the other end connected again")
         self.links[edge] = link = Link(self, agent, edge, channel)
@@ -168,6 +174,6 @@ class Mesh(Host):
         """The edges that are not ready, with the cause where this end knows it."""
         return [
             (agent.index, edge.peer, self.failures.get(edge, ""))
-            for agent, edge in self._ends.values()
+            for agent, edge in self._by_nodes.values()
             if not edge.ready
         ]

@@ -1,34 +1,17 @@
 """What all agents share. The core has no clock or socket: drivers pass `now`, in units."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from math import inf
 from random import Random
-from typing import Protocol
+from typing import Any, Protocol
 
-from ...optim.objectives import Objective
-from ...optim.rules import Pair, UpdateRule
-from ...optim.vectors import Vector
-from ...protocol.control import Note
-from ...protocol.faults import Fault
-from ...protocol.ledger import Entry
+from ...methods.base import Method, Neighbour
 from ...protocol.messages import Message
+from ...protocol.specs import Settings
 
 Send = Callable[[Message], None]
-Solved = Callable[[float, Vector], None]
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What is the same for every agent of a run."""
-
-    family: str  # rlnm, overlap or sync
-    seed: int = 0
-    epsilon: float = 0.0
-    inject: bool = True  # whether exchanges are held for their edge's delay
-    adaptive: bool = False  # whether clocks follow the measured delays
-    jitter: tuple[str, float] | None = None
-    faults: Sequence[Fault] = ()
+# Takes a function, its argument, and what to call with the time and the value once it is known.
+Offload = Callable[[Callable[[Any], Any], Any, Callable[[float, Any], None]], None]
 
 
 class Alarm:
@@ -41,20 +24,28 @@ class Alarm:
         self.ring = ring
 
 
-class Edge(Pair):
+class Edge(Neighbour):
     """One end of an edge."""
 
-    __slots__ = ("entry", "hold", "inbox", "index", "led", "lost_at", "peer", "ready", "send",
-                 "session", "slack", "took")  # fmt: skip
+    __slots__ = (
+        "hold",
+        "inbox",
+        "index",
+        "led",
+        "lost_at",
+        "ready",
+        "send",
+        "session",
+        "slack",
+        "took",
+    )
 
     def __init__(self, index: int, peer: int, delay: float) -> None:
-        super().__init__(delay)
+        super().__init__(peer, delay)
         self.index = index
-        self.peer = peer
         self.hold = delay  # the delay that is injected now
         self.took = delay  # the running mean of what its exchanges really take
         self.slack = 0.0  # added to deadlines once one has been missed
-        self.entry = Entry(0.0)
         self.send: Send = discard
         self.ready = False  # the link is up and reconciled
         self.session = 0  # counts lost links, so that work begun on one is not used on the next
@@ -79,46 +70,39 @@ class Driver(Protocol):
     def sever(self, agent: "Agent", edge: Edge, now: float, why: str) -> None:
         """Close the edge's link, and call `link_down`."""
 
-    def tell(self, kind: str, node: int, peer: int, now: float) -> None:
-        """Report a "give-up" or an "overflow"."""
+    def gave_up(self, node: int, peer: int, now: float) -> None: ...
+
+    def overflowed(self, node: int) -> None:
+        """The node's message was not finite, and was not sent."""
 
 
 class Agent:
-    """One node's duals and links. Subclasses decide when and how it exchanges."""
+    """One node's method and links. Each schedule's subclass decides when and how it exchanges."""
 
     def __init__(
-        self,
-        index: int,
-        edges: list[Edge],
-        objective: Objective,
-        rule: UpdateRule,
-        zero: Vector,
-        settings: Settings,
-        driver: Driver,
+        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
     ) -> None:
-        self.index = index
+        self.index = method.node.index
+        self.method = method
         self.edges = edges
-        self.objective = objective
-        self.rule = rule
-        self.zero = zero
         self.settings = settings
         self.driver = driver
-        self.rng = Random(f"{settings.seed}/{index}")
-        # A driver sets this to compute ∇f* away from its event loop.
-        self.offload: Callable[[Vector, Solved], None] | None = None
+        self.rng = Random(f"{settings.seed}/{self.index}")
+        self.offload: Offload | None = None  # set by a driver, to compute away from its event loop
+        self.horizon = inf  # the longest that the method's state may mix without an exchange
         self.running = False
         self.frozen = False
         self.refusals = 0
         self.overrun = 0.0  # units by which real work outlasted the injected delays
-        self.blank()
 
     def blank(self) -> None:
         """Forget all progress. The links must be down."""
-        self.duals: Sequence[Vector] = [self.zero] * self.rule.duals
+        self.method.start()
 
-    def tune(self, constants: Note) -> None:
+    def tune(self, numbers: dict[str, float], horizon: float) -> None:
         """Take the method's constants. Those of the edges are already in place."""
-        raise NotImplementedError
+        self.method.tune(numbers)
+        self.horizon = horizon
 
     def start(self, now: float) -> None:
         """Begin to gossip, or go on after `pause`."""
@@ -149,12 +133,9 @@ class Agent:
     def patrol(self, now: float) -> None:
         """Enforce deadlines. Drivers call it a few times per `grace`."""
 
-    def dual(self, now: float) -> Vector:
-        """The dual that the node's estimate comes from, brought up to the present."""
-        return self.duals[0]
-
-    def conserved(self) -> Vector:
-        return sum(self.duals) / len(self.duals)
+    def look(self, now: float) -> Any:
+        """What the node's estimate comes from, brought up to the present."""
+        return self.method.look(0.0)
 
     def freeze(self, now: float) -> None:
         self.frozen = True

@@ -1,32 +1,48 @@
-"""The overlap agent: edges are locked, not nodes, and each edge exchanges back to back.
+"""Edge locks: a slow neighbour blocks only its own edge, and each edge exchanges back to back.
 
-The end with the higher index offers its estimate. The other answers with the step, and both apply
-it once the edge's delay has passed.
+The end with the higher index offers. The other answers, and both apply the exchange once the
+edge's delay has passed.
 """
 
+from collections.abc import Callable
 from functools import partial
 from heapq import heapify, heappop, heappush
 from math import inf
 
-from ...optim.vectors import Vector
+import numpy as np
+
+from ...methods.base import Method
+from ...optim.rates import Rates
+from ...optim.spectral import Spectrum
+from ...optim.vectors import Array
 from ...protocol.framing import PeerError
-from ...protocol.messages import BUSY, COMMIT, NAMES, OFFER, REFUSAL, Message
-from .agent import Alarm, Edge
+from ...protocol.messages import BUSY, COMMIT, NAMES, OFFER, REFUSAL, Message, Payload
+from ...protocol.specs import Settings
+from .agent import Alarm, Driver, Edge
 from .pairwise import PairwiseAgent, Step
+from .schedule import SHORTEST_DELAY, Clocks, Schedule
 
 RETRY = 0.1  # units until an offer is made again to a neighbour that had not started
 
 
-class OverlapAgent(PairwiseAgent):
-    def blank(self) -> None:
-        super().blank()
-        for alarm in getattr(self, "alarms", {}).values():
-            alarm.at = inf
-        self.alarms = {e: Alarm(partial(self.ring, e)) for e in self.edges if e.peer < self.index}
+class EdgeLockAgent(PairwiseAgent):
+    def __init__(
+        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
+    ) -> None:
+        super().__init__(method, edges, settings, driver)
+        self.alarms = {e: Alarm(partial(self.ring, e)) for e in edges if e.peer < self.index}
         self.open: dict[Edge, tuple[float, float]] = {}  # (since, hold) until the step is known
+        self.offers: dict[Edge, Payload] = {}  # this end's, until they are answered
         self.held: list[tuple[float, int, float, Edge, Step]] = []  # a heap, by due time
         self.holding: set[Edge] = set()
         self.expected: dict[Edge, float] = {}  # when the other end's next offer is due
+
+    def blank(self) -> None:
+        super().blank()
+        for alarm in self.alarms.values():
+            alarm.at = inf
+        for record in (self.open, self.offers, self.held, self.holding, self.expected):
+            record.clear()
 
     def start(self, now: float) -> None:
         super().start(now)
@@ -56,8 +72,9 @@ class OverlapAgent(PairwiseAgent):
             self.open[edge] = now, self.draw_hold(edge)
             self.solve(now, edge, self._offer)
 
-    def _offer(self, now: float, edge: Edge, x: Vector) -> None:
-        edge.send((OFFER, edge.entry.count, self.open[edge][1], x))
+    def _offer(self, now: float, edge: Edge, offer: Payload) -> None:
+        self.offers[edge] = offer
+        edge.send((OFFER, edge.entry.count, self.open[edge][1], offer))
 
     def receive(self, now: float, edge: Edge, message: Message) -> None:
         if self.frozen:
@@ -65,12 +82,11 @@ class OverlapAgent(PairwiseAgent):
             return
         self.settle(now)
         kind, _, detail, vector = message
-        offers = edge.peer < self.index
         if not edge.ready:
             self.reconcile(edge, message)
             if self.running:
                 self._next(edge, now)
-        elif kind == OFFER and not offers and edge not in self.open:
+        elif kind == OFFER and edge.peer > self.index and edge not in self.open:
             # The other end has waited out the last exchange, whatever this end's clock says.
             if edge in self.holding:
                 _, _, since, _, step = self._withdraw(edge)
@@ -81,17 +97,17 @@ class OverlapAgent(PairwiseAgent):
             self.check_turn(edge, message)
             self.open[edge] = now, detail
             self.solve(now, edge, partial(self._commit, vector))
-        elif kind == COMMIT and offers and edge in self.open:
+        elif kind == COMMIT and edge in self.offers:
             self.check_turn(edge, message)
-            self._hold(now, edge, (vector, detail, 1.0))
-        elif kind == BUSY and offers and edge in self.open:
-            del self.open[edge]
+            self._hold(now, edge, (self.offers.pop(edge), vector, detail, 1.0))
+        elif kind == BUSY and edge in self.offers:
+            del self.open[edge], self.offers[edge]
             self._next(edge, now + RETRY)
         else:
             raise PeerError(f"{NAMES[kind]} out of turn")
 
-    def _commit(self, offered: Vector, now: float, edge: Edge, x: Vector) -> None:
-        step = self.commit(now, edge, x - offered)
+    def _commit(self, offer: Payload, now: float, edge: Edge, own: Payload) -> None:
+        step = self.commit(now, edge, own, offer)
         if step is not None:
             self._hold(now, edge, step)
 
@@ -120,6 +136,7 @@ class OverlapAgent(PairwiseAgent):
 
     def abandon(self, now: float, edge: Edge) -> None:
         self.open.pop(edge, None)
+        self.offers.pop(edge, None)
         if edge in self.holding:
             self._withdraw(edge)
 
@@ -133,3 +150,22 @@ class OverlapAgent(PairwiseAgent):
 
     def at_rest(self) -> bool:
         return not self.open and not self.held and super().at_rest()
+
+
+class EdgeLocks(Schedule):
+    agent = EdgeLockAgent
+
+    def rates(self, graph: Spectrum, delay: Array, clocks: Clocks) -> Rates:
+        return Rates(delay, 1 / delay, 1 / delay)
+
+    def remeasured(
+        self, old: Rates, delay: Array, achieved: Array, replan: Callable[[Array], Rates] | None
+    ) -> Rates:
+        return Rates(1 / achieved, achieved, achieved, measured=True)
+
+    def shortest_unit(self, delay: Array, real: Array) -> float:
+        return float((np.maximum(1.5 * real, 2 * SHORTEST_DELAY) / delay).max())
+
+    def waiters(self, nodes: int, delay: Array) -> float:
+        """The edges wait, and a quick one loses most by it."""
+        return float((delay.min() / delay).sum()) if len(delay) else float(nodes)

@@ -1,40 +1,53 @@
-"""The RLNM agent: a Poisson clock, a busy-check, and one exchange at a time."""
+"""Node locks (RLNM): a Poisson clock, a busy-check, and one exchange at a time."""
 
 from bisect import bisect
+from collections.abc import Callable
 from itertools import accumulate
 from math import inf, log
 
-from ...optim.vectors import Vector
-from ...protocol.control import Note
+import numpy as np
+
+from ...methods.base import Method
+from ...optim.rates import Rates, achieved_rates, attempt_rates, paper_rates, tuned_targets
+from ...optim.spectral import Spectrum
+from ...optim.vectors import Array
 from ...protocol.framing import PeerError
 from ...protocol.handshake import ELAPSED, HOLDING, IDLE, NEXT, RESET, RING, SOLVED
-from ...protocol.messages import BUSY, NAMES, OFFER, REFUSAL, REQUEST, Message
-from .agent import Alarm, Edge
+from ...protocol.messages import BUSY, NAMES, OFFER, REFUSAL, REQUEST, Message, Payload
+from ...protocol.specs import Settings
+from .agent import Alarm, Driver, Edge
 from .pairwise import PairwiseAgent, Step
+from .schedule import Clocks, Schedule
+
+_NO_EDGE = Edge(-1, -1, 0.0)
+_NO_STEP: Step = None, None, (), 0.0
 
 
-class RlnmAgent(PairwiseAgent):
+class NodeLockAgent(PairwiseAgent):
     """Each ring is drawn ahead with its neighbour, so one alarm ends both ring and busy-check."""
 
-    partner: Edge  # of the exchange in flight
-    target: Edge  # of the next ring
-    step: Step
-    offered: Vector
+    def __init__(
+        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
+    ) -> None:
+        super().__init__(method, edges, settings, driver)
+        self.alarm = Alarm(self.ring)
+        self.shares: list[float] = []  # the running sum of the edges' rates
+        self.stale_in = 0  # rings until the shares follow the measured delays again
+        self.ring_at = -inf
+        self.target = _NO_EDGE  # of the next ring
+        self.state = IDLE
+        self.partner = _NO_EDGE  # of the exchange in flight, like all that follows
+        self.since = self.hold = 0.0
+        self.until = inf  # when HOLDING ends
+        self.offer: Payload = None
+        self.step = _NO_STEP
 
     def blank(self) -> None:
         super().blank()
-        if not hasattr(self, "alarm"):
-            self.alarm = Alarm(self.ring)
-            self.shares: list[float] = []  # the running sum of the edges' rates
-            self.stale_in = 0
-        self.state = IDLE
-        self.since = self.hold = 0.0
-        self.until = inf  # when HOLDING ends
-        self.ring_at = -inf
-        self.alarm.at = inf
+        self.state, self.until, self.ring_at, self.alarm.at = IDLE, inf, -inf, inf
 
-    def tune(self, constants: Note) -> None:
-        super().tune(constants)
+    def tune(self, numbers: dict[str, float], horizon: float) -> None:
+        super().tune(numbers, horizon)
         self._weigh()
 
     def _weigh(self) -> None:
@@ -118,17 +131,17 @@ class RlnmAgent(PairwiseAgent):
         self.check_turn(edge, message)
         self.state = state
         if kind == OFFER:
-            self.offered = vector
+            self.offer = vector
             self.solve(now, edge, self._commit)
         else:
-            self._hold(now, (vector, detail, 1.0))
+            self._hold(now, (self.offer, vector, detail, 1.0))
 
-    def _offer(self, now: float, edge: Edge, x: Vector) -> None:
-        self.state = NEXT[self.state][SOLVED]
-        edge.send((OFFER, edge.entry.count, self.hold, x))
+    def _offer(self, now: float, edge: Edge, offer: Payload) -> None:
+        self.state, self.offer = NEXT[self.state][SOLVED], offer
+        edge.send((OFFER, edge.entry.count, self.hold, offer))
 
-    def _commit(self, now: float, edge: Edge, x: Vector) -> None:
-        step = self.commit(now, edge, x - self.offered)
+    def _commit(self, now: float, edge: Edge, own: Payload) -> None:
+        step = self.commit(now, edge, own, self.offer)
         if step is not None:
             self.state = NEXT[self.state][SOLVED]
             self._hold(now, step)
@@ -138,14 +151,14 @@ class RlnmAgent(PairwiseAgent):
         if until < now:
             self.overrun += now - until
             until = now
-        self.step, self.until = step, until
+        self.step, self.until, self.offer = step, until, None
         self._wind(until)
 
     def settle(self, now: float) -> None:
         if self.until <= now:
             self.state = NEXT[self.state][ELAPSED]
             self.apply(self.partner, self.step, self.since, self.until)
-            self.until = inf
+            self.step, self.until = _NO_STEP, inf
 
     def abandon(self, now: float, edge: Edge) -> None:
         if self.state is not IDLE and edge is self.partner:
@@ -161,3 +174,32 @@ class RlnmAgent(PairwiseAgent):
 
     def at_rest(self) -> bool:
         return self.state is IDLE and super().at_rest()
+
+
+class NodeLocks(Schedule):
+    agent = NodeLockAgent
+    clocked = True
+
+    def rates(self, graph: Spectrum, delay: Array, clocks: Clocks) -> Rates:
+        if clocks.instant:
+            return Rates(delay, 1 / delay, 1 / delay)
+        planned = np.maximum(delay, clocks.floor)
+        if clocks.paper:
+            rate = paper_rates(graph, planned)
+        else:
+            rate = attempt_rates(graph, tuned_targets(graph, planned), delay)
+        return Rates(delay, rate, achieved_rates(graph, rate, delay, clocks.epsilon))
+
+    def remeasured(
+        self, old: Rates, delay: Array, achieved: Array, replan: Callable[[Array], Rates] | None
+    ) -> Rates:
+        if replan is None:
+            return Rates(delay, old.rate * old.delay / delay, achieved, measured=True)
+        planned = replan(delay)
+        return Rates(delay, planned.rate, np.minimum(achieved, planned.expected), measured=True)
+
+    def traffic(self, graph: Spectrum, rates: Rates) -> tuple[Array, float]:
+        # Only idle nodes ask. A refusal takes two messages, and an exchange three.
+        idle = 1 - graph.at_nodes(rates.expected * rates.delay)
+        asks = graph.at_nodes(rates.rate * (idle[graph.i] + idle[graph.j]) / 2)
+        return asks + graph.at_nodes(rates.expected) / 2, float(asks.mean()) / 2

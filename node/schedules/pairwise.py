@@ -1,29 +1,38 @@
 """Agents that exchange edge by edge, and keep a ledger so that no exchange is half applied."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from math import inf
+from typing import Any
 
-from ...optim.vectors import Vector, bounded
-from ...protocol.control import Note
+from ...methods.base import Gains, Method
+from ...optim.vectors import bounded
 from ...protocol.framing import PeerError
 from ...protocol.ledger import Entry
-from ...protocol.messages import COMMIT, LEDGER, NAMES, Message
-from .agent import Agent, Edge, Send
+from ...protocol.messages import COMMIT, LEDGER, NAMES, Message, Payload
+from ...protocol.specs import Settings
+from .agent import Agent, Driver, Edge, Send
 
-# A step that both ends know: (the vector, the gains, +1 where it is added or −1 where it is taken).
-Step = tuple[Vector, Sequence[float], float]
+# An exchange that both ends know: the offer, the answer, its gains, and +1 at the end that
+# offered or −1 at the end that answered.
+Step = tuple[Payload, Payload, Gains, float]
 
 GIVE_UP_AFTER = 3  # deadlines without a link
 
 
 class PairwiseAgent(Agent):
+    def __init__(
+        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
+    ) -> None:
+        super().__init__(method, edges, settings, driver)
+        self.mixed_at = 0.0  # the time that the method's state stands at
+        self.mixing = False
+        self.gain_count = 0
+
     def blank(self) -> None:
         super().blank()
-        self.mixed_at = 0.0
-        self.mixing = False
-        self.horizon: float = getattr(self, "horizon", inf)
+        self.mixed_at, self.mixing, self.gain_count = 0.0, False, self.method.gain_count()
         for edge in self.edges:
-            edge.entry, edge.lost_at = Entry(self.zero), inf
+            edge.entry, edge.lost_at = Entry(self.method.node.zero), inf
 
     def settle(self, now: float) -> None:
         """Apply the steps whose delay has passed. It is done lazily, which saves their timers."""
@@ -36,10 +45,6 @@ class PairwiseAgent(Agent):
     def awaited(self) -> list[tuple[Edge, float]]:
         """The edges on which a message is due, and since when."""
         raise NotImplementedError
-
-    def tune(self, constants: Note) -> None:
-        self.rule.eta = constants["eta"]
-        self.horizon = constants["horizon"]
 
     def start(self, now: float) -> None:
         self.running = True
@@ -66,64 +71,54 @@ class PairwiseAgent(Agent):
 
     def _set_mixing(self, now: float) -> None:
         self.settle(now)
-        self.duals, self.mixed_at = self.mixed(now), now
-        self.mixing = self.running and not self.frozen and self.rule.duals > 1
+        if self.mixing and now > self.mixed_at:
+            self.advance(now)
+        self.mixed_at = now
+        self.mixing = self.running and not self.frozen and self.method.mixes
 
-    def mixed(self, now: float) -> Sequence[Vector]:
-        elapsed = now - self.mixed_at
-        if elapsed <= 0 or not self.mixing:
-            return self.duals
+    def advance(self, now: float) -> None:
+        elapsed, self.mixed_at = now - self.mixed_at, now
         # Past the horizon the node has been stalled, and momentum must not coast unchecked.
-        return self.rule.mix(self.duals, elapsed if elapsed < self.horizon else self.horizon)
+        self.method.advance(elapsed if elapsed < self.horizon else self.horizon)
 
-    def dual(self, now: float) -> Vector:
+    def look(self, now: float) -> Any:
         if not self.frozen:
             self.settle(now)
-        return self.mixed(now)[0]
+        elapsed = now - self.mixed_at
+        return self.method.look(min(elapsed, self.horizon) if self.mixing and elapsed > 0 else 0.0)
 
-    def solve(self, now: float, edge: Edge, then: Callable[[float, Edge, Vector], None]) -> None:
-        """Compute the estimate and pass it on, unless the edge's link is lost meanwhile."""
+    def solve(self, now: float, edge: Edge, then: Callable[[float, Edge, Payload], None]) -> None:
+        """Compute this end's offer and pass it on, unless the edge's link is lost meanwhile."""
+        method = self.method
         if self.mixing and now > self.mixed_at:
-            self.duals, self.mixed_at = self.mixed(now), now
+            self.advance(now)
         if self.offload is None:
-            then(now, edge, self.objective.estimate(self.duals[0]))
+            then(now, edge, method.solve(method.task(edge)))
             return
         session = edge.session
 
-        def solved(later: float, x: Vector) -> None:
+        def solved(later: float, offer: Payload) -> None:
             if edge.session == session:
-                then(later, edge, x)
+                then(later, edge, offer)
 
-        self.offload(self.duals[0], solved)
+        self.offload(method.solve, method.task(edge), solved)
 
-    def commit(self, now: float, edge: Edge, gap: Vector) -> Step | None:
-        """Work out the step for both ends and send it. One that is not finite stops here."""
-        move = self.rule.step(gap, edge)
-        if not bounded(move):
-            self.driver.tell("overflow", self.index, edge.peer, now)
+    def commit(self, now: float, edge: Edge, own: Payload, offer: Payload) -> Step | None:
+        """Work out the answer and send it. One that is not finite stops here."""
+        answer, gains = self.method.answer(edge, own, offer)
+        if not bounded(answer):
+            self.driver.overflowed(self.index)
             self.driver.sever(self, edge, now, "the step is not finite")
             return None
-        gains = self.rule.gains(edge)
-        edge.send((COMMIT, edge.entry.count, gains, move))
-        return move, gains, -1.0
+        edge.send((COMMIT, edge.entry.count, gains, answer))
+        return offer, answer, gains, -1.0
 
     def apply(self, edge: Edge, step: Step, since: float, until: float) -> None:
-        move, gains, sign = step
-        duals = self.duals
+        offer, answer, gains, sign = step
         # With nothing injected the lock is brief, and the step may as well date from its start.
         if self.mixing and until > self.mixed_at and self.settings.inject:
-            duals, self.mixed_at = self.mixed(until), until
-        # CDM's and CACDM's gains are spelt out, which saves a loop and a pass over long vectors.
-        if gains[0] == 1.0 and len(gains) <= 2:
-            first = duals[0] + move if sign > 0 else duals[0] - move
-            self.duals = (
-                (first, move * (sign * gains[1]) + duals[1]) if len(gains) > 1 else (first,)
-            )
-            added = move * (sign * 0.5 * (1.0 + gains[-1]))
-        else:
-            self.duals = [d + move * (sign * g) for d, g in zip(duals, gains, strict=True)]
-            added = move * (sign * sum(gains) / len(gains))
-        edge.entry.record(added)
+            self.advance(until)
+        edge.entry.record(self.method.apply(edge, offer, answer, gains, sign))
         if sign < 0:
             edge.led += 1
         # One stall must not pass for the edge's delay, so a single sample counts for little.
@@ -135,7 +130,7 @@ class PairwiseAgent(Agent):
     def link_up(self, now: float, edge: Edge, send: Send) -> None:
         edge.send = send
         edge.lost_at = min(edge.lost_at, now)
-        send((LEDGER, edge.entry.count, edge.entry.epoch, edge.entry.flow))
+        send((LEDGER, edge.entry.count, edge.entry.epoch, edge.entry.payload()))
 
     def link_down(self, now: float, edge: Edge) -> None:
         if not self.frozen:
@@ -154,7 +149,7 @@ class PairwiseAgent(Agent):
             raise PeerError("the ledger's flow is not finite")
         gain = edge.entry.reconcile(epoch, count, flow)
         if gain is not None:
-            self.duals = [dual + gain for dual in self.duals]
+            self.method.repair(edge, gain)
         edge.ready, edge.lost_at = True, inf
 
     def deadline(self, edge: Edge) -> float:
@@ -173,10 +168,9 @@ class PairwiseAgent(Agent):
     def give_up(self, now: float, edge: Edge) -> None:
         # A link that is still being reconciled has already seen the old entry.
         self.driver.sever(self, edge, now, "given up")
-        # The momentum goes too: a node left with no neighbour would keep it for ever.
-        self.duals = [self.conserved() + edge.entry.give_up()] * len(self.duals)
+        self.method.forget(edge, edge.entry.give_up())
         edge.lost_at = inf
-        self.driver.tell("give-up", self.index, edge.peer, now)
+        self.driver.gave_up(self.index, edge.peer, now)
 
     def at_rest(self) -> bool:
         return all(edge.lost_at == inf for edge in self.edges)
@@ -186,5 +180,5 @@ class PairwiseAgent(Agent):
         kind, count, detail, _ = message
         if count != edge.entry.count:
             raise PeerError(f"{NAMES[kind]} of exchange {count} during {edge.entry.count}")
-        if kind == COMMIT and len(detail) != len(self.duals):
-            raise PeerError(f"COMMIT has {len(detail)} gains for {len(self.duals)} duals")
+        if kind == COMMIT and len(detail) != self.gain_count:
+            raise PeerError(f"COMMIT has {len(detail)} gains, not {self.gain_count}")

@@ -1,37 +1,62 @@
-"""The synchronous agent: a round ends when every edge at the node has taken its delay."""
+"""Rounds: a node's round ends when every one of its edges has taken its delay."""
 
 from collections import defaultdict
-from functools import partial
+from collections.abc import Callable
 from math import inf
+from typing import Any
 
-from ...optim.vectors import Vector, bounded
-from ...protocol.control import Note
+import numpy as np
+
+from ...methods.base import Method
+from ...optim.rates import Rates
+from ...optim.spectral import Spectrum
+from ...optim.vectors import Array, bounded
 from ...protocol.framing import PeerError
-from ...protocol.messages import NAMES, ROUND, Message
-from .agent import Agent, Alarm, Edge, Send
+from ...protocol.messages import NAMES, ROUND, Message, Payload
+from ...protocol.specs import Settings
+from .agent import Agent, Alarm, Driver, Edge, Send
+from .schedule import SHORTEST_DELAY, Clocks, Schedule
 
 
-class SyncAgent(Agent):
+class RoundAgent(Agent):
     """There is no global barrier, but neighbours are never more than one round apart."""
+
+    def __init__(
+        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
+    ) -> None:
+        super().__init__(method, edges, settings, driver)
+        self.alarm = Alarm(self.ring)
+        self.life = 0  # counts blankings, so that work begun before one is not used after it
+        self.round = 0  # rounds completed
+        self.begun = 0
+        self.limit: float = 0  # on the rounds that may begin
+        self.hurry = False
+        self.since = inf  # when this round's message left
+        self.said: dict[int, tuple[Payload, dict[Edge, float]]] = {}  # with each edge's delay
+        self.heard: dict[int, dict[Edge, tuple[float, float, Payload]]] = defaultdict(dict)
 
     def blank(self) -> None:
         super().blank()
-        if hasattr(self, "alarm"):
-            self.alarm.at = inf
-        self.alarm: Alarm = Alarm(self.ring)
-        self.previous: Vector = self.zero
-        self.omega = 1.0
-        self.round = 0  # rounds completed
-        self.begun = 0
-        self.limit: float = 0
+        self.life += 1
+        self.alarm.at = self.since = inf
+        self.round = self.begun = self.limit = 0
         self.hurry = False
-        self.since = self.due = inf
-        self.said: dict[int, tuple[Vector, dict[Edge, float]]] = {}
-        self.heard: dict[int, dict[Edge, tuple[float, float, Vector]]] = defaultdict(dict)
+        self.said.clear()
+        self.heard.clear()
 
-    def tune(self, constants: Note) -> None:
-        self.nesterov: float = constants["nesterov"]
-        self.chebyshev: float = constants["chebyshev"]
+    def _compute(
+        self, now: float, work: Callable[[], Any], then: Callable[[float, Any], None]
+    ) -> None:
+        if self.offload is None:
+            then(now, work())
+            return
+        life = self.life
+
+        def done(later: float, value: Any) -> None:
+            if self.life == life:
+                then(later, value)
+
+        self.offload(lambda _: work(), None, done)
 
     def start(self, now: float) -> None:
         self.running, self.hurry, self.limit = True, False, inf
@@ -61,16 +86,11 @@ class SyncAgent(Agent):
             return
         self.begun += 1
         self.since = now
-        if self.offload is None:
-            self._announce(self.alarm, now, self.objective.estimate(self.duals[0]))
-        else:
-            self.offload(self.duals[0], partial(self._announce, self.alarm))
+        self._compute(now, self.method.message, self._announce)
 
-    def _announce(self, alarm: Alarm, now: float, x: Vector) -> None:
-        if alarm is not self.alarm:
-            return  # the node was blanked while it computed
+    def _announce(self, now: float, x: Payload) -> None:
         if not bounded(x):
-            self.driver.tell("overflow", self.index, self.index, now)
+            self.driver.overflowed(self.index)
             return
         self.overrun += now - self.since
         self.since = now
@@ -114,20 +134,26 @@ class SyncAgent(Agent):
         if self.frozen:
             return
         heard, x = self.heard.pop(self.round), self.said[self.round][0]
-        dual = stepped = self.duals[0]
+        self.method.update(x, [heard[edge][2] for edge in self.edges])
         for edge in self.edges:
-            stepped = stepped - edge.descend(x - heard[edge][2])
             edge.led += self.index < edge.peer
-        if self.chebyshev:
-            self.duals = (self.omega * stepped + (1 - self.omega) * self.previous,)
-            self.previous = dual
-            self.omega = 1 / (1 - self.chebyshev**2 * (self.omega / 4 if self.round else 0.5))
-        else:
-            self.duals = (stepped + self.nesterov * (stepped - self.previous),)
-            self.previous = stepped
         if self.since < self.driver.trace_until:
             slowest = max(self.edges, key=lambda edge: edge.hold)
             began = max(self.since, now - slowest.hold) if slowest.hold else self.since
             self.driver.trace.append((self.index, slowest.peer, began, now))
         self.round += 1
         self._begin(now)
+
+
+class Rounds(Schedule):
+    agent = RoundAgent
+    lockstep = True
+    burst = 4.0  # a round's work comes all at once, and adds to the round's time
+
+    def rates(self, graph: Spectrum, delay: Array, clocks: Clocks) -> Rates:
+        rate = np.full(len(delay), 1 / delay.max())
+        return Rates(delay, rate, rate)
+
+    def shortest_unit(self, delay: Array, real: Array) -> float:
+        fit = max(20 * float(real.max()), 4 * SHORTEST_DELAY) / float(delay.max())
+        return max(fit, SHORTEST_DELAY / float(delay.min()))

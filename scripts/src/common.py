@@ -8,7 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from lossnet.cli.summary import columns
 from lossnet.coordinator.execute import execute
-from lossnet.coordinator.measure.monitor import Observer
+from lossnet.coordinator.observer import Observer
 from lossnet.experiment.options import gather
 
 # Medians over 31 seeds from an event model that shares no code with lossnet.

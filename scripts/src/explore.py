@@ -12,12 +12,13 @@ from math import inf
 import common
 import numpy as np
 
+from lossnet.methods.catalogue import METHODS
 from lossnet.node.host import Host
-from lossnet.node.schedules.agent import Settings
-from lossnet.node.schedules.node_locks import RlnmAgent
+from lossnet.node.schedules.node_locks import NodeLockAgent
 from lossnet.optim.objectives import Average
 from lossnet.protocol.framing import PeerError
 from lossnet.protocol.handshake import HOLDING, IDLE
+from lossnet.protocol.specs import EdgeSpec, NodeSpec, Settings
 
 PAIR, PATH, TRIANGLE = [(0, 1)], [(0, 1), (1, 2)], [(0, 1), (0, 2), (1, 2)]
 BUDGETS = ("exchanges", "resets", "give-ups", "restarts")
@@ -45,14 +46,16 @@ class Sender:
 
 
 class World(Host):
-    def __init__(self, family, edges, budgets):
-        super().__init__(Settings(family))
+    def __init__(self, method, edges, budgets):
+        super().__init__(Settings())
         self.left = dict(zip(BUDGETS, budgets, strict=True))
         self.connections = {edge: [] for edge in edges}
         for i in range(1 + max(j for _, j in edges)):
-            ends = [(k, sum(e) - i, 1.0, 1.0, 1.0) for k, e in enumerate(edges) if i in e]
-            agent = self.add({"index": i, "edges": ends}, Average(np.array([8.0**i]), 1.0), "cacdm")
-            agent.rng, agent.running, self.delays = None, True, {}
+            ends = [EdgeSpec(k, sum(e) - i) for k, e in enumerate(edges) if i in e]
+            agent = self.add(
+                NodeSpec(i, str(i), ends), Average(np.array([8.0**i]), 1.0), METHODS[method]
+            )
+            agent.rng, agent.running, self.ends = None, True, {}
             for edge in agent.edges:
                 edge.lead = 3.0
         while moves := self.due():
@@ -93,7 +96,7 @@ class World(Host):
                         moves += [("deliver", a, b)] * bool(connection.inbound[a])
                         moves += [("notice", a, b)] * (connection.ends[b] == "closed")
         for i, agent in self.agents.items():
-            if isinstance(agent, RlnmAgent):
+            if isinstance(agent, NodeLockAgent):
                 moves += [("elapse", i, agent.partner.peer)] if agent.state == HOLDING else []
             else:
                 moves += sorted(("elapse", i, edge.peer) for edge in agent.holding)
@@ -104,7 +107,7 @@ class World(Host):
         moves = [("restarts", i, i) for i in self.agents]
         for i, agent in self.agents.items():
             for edge in agent.edges:
-                if isinstance(agent, RlnmAgent):
+                if isinstance(agent, NodeLockAgent):
                     free = agent.state == IDLE
                 else:
                     free = edge.peer < i and edge not in agent.open and edge not in agent.holding
@@ -124,7 +127,7 @@ class World(Host):
             agent.running = True
             return
         edge, connections = self.edge(i, j), self.between(i, j)
-        rlnm = isinstance(agent, RlnmAgent)
+        rlnm = isinstance(agent, NodeLockAgent)
         if kind == "accept":
             self.sever(self.agents[j], self.edge(j, i), 0.0, "connected again")
             connections.append(connection := Connection(i, j))
@@ -151,15 +154,15 @@ class World(Host):
 
     def key(self):
         def lock(agent):
-            if not isinstance(agent, RlnmAgent):
-                held = sorted((item[1], item[4]) for item in agent.held)
+            if not isinstance(agent, NodeLockAgent):
+                held = sorted((item[1], item[4][1:]) for item in agent.held)
                 return tuple(sorted(edge.peer for edge in agent.open)), tuple(held)
             partner = agent.partner.peer if agent.state != IDLE else None
-            return agent.state, partner, agent.step if agent.state == HOLDING else None
+            return agent.state, partner, agent.step[1:] if agent.state == HOLDING else None
 
         nodes = tuple(
             (
-                tuple(a.duals),
+                (a.method.u, a.method.v),
                 lock(a),
                 *((e.ready, e.entry.epoch, e.entry.count, e.entry.flow) for e in a.edges),
             )
@@ -173,7 +176,7 @@ class World(Host):
 
     def check(self, final):
         for i, agent in self.agents.items():
-            if agent.conserved() != sum(edge.entry.flow for edge in agent.edges):
+            if agent.method.conserved() != sum(edge.entry.flow for edge in agent.edges):
                 raise Violation(f"the dual of node {i} is not the sum of its flows")
             if final and not agent.at_rest():
                 raise Violation(f"node {i} is stuck")
@@ -186,9 +189,9 @@ class World(Host):
                 raise Violation(f"the flows of edge {i}-{j} do not cancel")
 
 
-def explore(family, edges, budgets):
+def explore(method, edges, budgets):
     """The number of states. A Violation carries the moves that lead to it."""
-    start = World(family, edges, budgets)
+    start = World(method, edges, budgets)
     seen, stack = {start.key()}, [(start, ())]
     while stack:
         world, path = stack.pop()
@@ -210,23 +213,23 @@ def explore(family, edges, budgets):
 
 
 CASES = [
-    ("rlnm", PAIR, (3, 2, 2, 1)),
-    ("rlnm", PAIR, (2, 1, 1, 2)),
+    ("cacdm", PAIR, (3, 2, 2, 1)),
+    ("cacdm", PAIR, (2, 1, 1, 2)),
     ("overlap", PAIR, (3, 2, 2, 1)),
-    ("rlnm", PATH, (2, 1, 1, 1)),
+    ("cacdm", PATH, (2, 1, 1, 1)),
     ("overlap", PATH, (2, 1, 1, 1)),
-    ("rlnm", TRIANGLE, (4, 0, 0, 0)),
-    ("rlnm", TRIANGLE, (2, 1, 0, 0)),
+    ("cacdm", TRIANGLE, (4, 0, 0, 0)),
+    ("cacdm", TRIANGLE, (2, 1, 0, 0)),
 ]
 
 if __name__ == "__main__":
     rows = [
         (
-            family,
+            method,
             " ".join(f"{i}-{j}" for i, j in edges),
             *budgets,
-            f"{explore(family, edges, budgets):,}",
+            f"{explore(method, edges, budgets):,}",
         )
-        for family, edges, budgets in CASES
+        for method, edges, budgets in CASES
     ]
-    common.print_table(["agent", "edges", *BUDGETS, "states, all sound"], rows)
+    common.print_table(["method", "edges", *BUDGETS, "states, all sound"], rows)

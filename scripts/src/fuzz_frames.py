@@ -12,7 +12,7 @@ import atheris
 import numpy as np
 
 with atheris.instrument_imports(include=["lossnet"]):
-    from lossnet.protocol import auth, control, messages
+    from lossnet.protocol import auth, codec, messages, orders, reports
     from lossnet.protocol.framing import Decoder, PeerError, head
 
 
@@ -25,7 +25,9 @@ def feed(data):
                 for parse, args in (
                     (messages.decode, (header, body, 2, False)),
                     (messages.decode, (header, body, 1, True)),
-                    (control.decode, (header, body)),
+                    (messages.decode, (header, body, 2, False, True)),
+                    (codec.decode, (header, body, reports.Report)),
+                    (codec.decode, (header, body, orders.Order | orders.Question)),
                     (auth.Greeting(b"secret", None).receive, (header,)),
                     (auth.Greeting(b"secret", (1, 2)).receive, (header,)),
                 ):
@@ -37,7 +39,9 @@ SEEDS = [
     messages.encode((messages.COMMIT, 3, (1.0, 2.0), np.ones(2))),
     messages.encode((messages.LEDGER, 3, 1, 0.5)),
     messages.encode((messages.REQUEST, 3, 1.0, None)),
-    b"".join(control.encode({"kind": "sample", "x": np.ones((2, 2))})),
+    b"".join(messages.encode((messages.OFFER, 3, 1.0, (np.ones(2), np.ones((2, 2)), 0.5)))),
+    b"".join(codec.encode(reports.Sampled(1, 0.5, 0, reports.Sample(np.ones((2, 2)))))),
+    b"".join(codec.encode(orders.Question(1, orders.Rest(3, 0.5, False)))),
     head(("lossnet", 1, b"n" * 16, (1, 2), b"p" * 32)),
     head(("lossnet", 1, b"n" * 16)),
 ]

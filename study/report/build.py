@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...coordinator.execute import execute
-from ...coordinator.measure.monitor import Observer
+from ...coordinator.observer import Observer
 from ...experiment.errors import InputError
-from ...experiment.options import METHODS, PROBLEMS, gather
+from ...experiment.options import PROBLEMS, gather
+from ...methods.catalogue import METHODS
 from ...results.provenance import changed_inputs
 from ..runs import Run, find_runs
 

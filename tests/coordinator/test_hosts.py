@@ -155,8 +155,9 @@ def altered(patch):
 import os, sys, time, importlib.metadata
 {patch}
 from lossnet.node.worker import run_worker
+from lossnet.protocol.orders import Boot
 host, port = sys.argv[-1].split(":")
-run_worker(dict(join=(host, int(port)), secret=os.environb[b"LOSSNET_SECRET"], tls=True, patience=30), None)
+run_worker(Boot((host, int(port)), os.environb[b"LOSSNET_SECRET"], True, 30), None)
 """
     return [sys.executable, "-c", code]
 

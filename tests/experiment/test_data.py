@@ -174,9 +174,9 @@ def test_splits():
     def shares(split):
         data = {"a": np.arange(600.0), "label": labels, "site": np.arange(600) // 100}
         options = {"graph": "cycle:6", "problem": "multinomial", "data": data, "split": split}
-        recipes = make_plan(gather(None, options), True).problem.recipes
-        assert len(np.unique(np.concatenate([r["X"][:, 0] for r in recipes]))) == 600
-        return np.array([r["y"].mean(axis=0).max() for r in recipes])
+        recipes = make_plan(gather(None, options)).problem.recipes
+        assert len(np.unique(np.concatenate([r.X[:, 0] for r in recipes]))) == 600
+        return np.array([r.y.mean(axis=0).max() for r in recipes])
 
     assert shares("even").max() < 0.5 and shares("sorted").min() == 1
     assert shares("dirichlet:0.02").mean() > 0.8 and shares("dirichlet:100").max() < 0.5

@@ -13,13 +13,14 @@ import pytest
 from helpers import background, gossiping, read, wait_for
 
 import lossnet
+from lossnet.methods.cdm import CDM
 from lossnet.node.net import channel
 from lossnet.node.net.channel import Keys, Listener, dial
-from lossnet.node.net.links import Address, Mesh
-from lossnet.node.schedules.agent import Settings
+from lossnet.node.net.links import Mesh
 from lossnet.optim.objectives import Average
 from lossnet.protocol.framing import PREFIX, head
 from lossnet.protocol.messages import COMMIT, LEDGER, encode
+from lossnet.protocol.specs import Address, EdgeSpec, NodeSpec, Settings
 
 NONSENSE = {
     "oversized frame": b"GET / HTTP/1.1\r\n\r\n",
@@ -98,10 +99,8 @@ async def test_silent_clients_are_bounded_and_keep_nobody_out(monkeypatch):
 )
 async def test_a_broken_peer_changes_nothing(claim, data, cause):
     log, keys = [], Keys(b"ours")
-    mesh = Mesh(Settings("rlnm"), keys, "127.0.0.1", log.append)
-    agent = mesh.add(
-        {"index": 1, "edges": [(0, 0, 1.0, 1.0, 1.0)]}, Average(np.ones(3), 1.0), "cdm"
-    )
+    mesh = Mesh(Settings(), keys, "127.0.0.1", log.append)
+    agent = mesh.add(NodeSpec(1, "1", [EdgeSpec(0, 0)]), Average(np.ones(3), 1.0), CDM)
     mesh.home, mesh.running = {0: 0}, True
     mesh.connect([Address("127.0.0.1", mesh.listener.port, 0)])
 
@@ -114,5 +113,5 @@ async def test_a_broken_peer_changes_nothing(claim, data, cause):
         while not log:
             await asyncio.sleep(0.01)
     assert cause in log[0]
-    assert not mesh.links and not agent.conserved().any()
+    assert not mesh.links and not agent.method.conserved().any()
     mesh.listener.close(), mesh.timers.close(), mesh.chores.close()

@@ -59,8 +59,8 @@ def test_the_plan_matches_the_reference_model(entry):
 
 @pytest.mark.parametrize("graph", ["grid:4x5", "star:12", "complete:6", "path:2"])
 def test_tuned_rates_are_achieved_and_leave_nodes_time(graph):
-    plan = make_plan(gather(None, {"graph": graph, "stragglers": 0.1, "slowdown": 5}), True)
-    expected, network = plan.tuning.expected, plan.network
+    plan = make_plan(gather(None, {"graph": graph, "stragglers": 0.1, "slowdown": 5}))
+    expected, network = plan.tuning.rates.expected, plan.network
     assert network.spectrum.at_nodes(expected * network.delay).max() <= rates.HUB_DUTY
     result = simulate(graph=graph, stragglers=0.1, slowdown=5, tol=0, max_units=4000)
     assert result.exchanges / result.units == pytest.approx(expected.sum(), rel=0.06)

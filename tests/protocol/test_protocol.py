@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lossnet.protocol import auth, control, messages
+from lossnet.protocol import auth, codec, messages, orders, reports
 from lossnet.protocol.framing import PREFIX, Decoder, PeerError, head
 
 numbers = st.floats(allow_nan=False, allow_infinity=False)
@@ -49,7 +49,7 @@ def test_any_header_is_valid_or_a_peer_error(header, size):
     with contextlib.suppress(PeerError):
         assert messages.encode(messages.decode(packed, body, 3, False)) == head(header, size) + body
     with contextlib.suppress(PeerError):
-        assert isinstance(control.decode(packed, body)["kind"], str)
+        assert isinstance(codec.decode(packed, body, orders.Order), orders.Order)
     with pytest.raises(PeerError):
         auth.Greeting(b"secret", None).receive(packed)
 
@@ -66,13 +66,40 @@ def test_limits_name_their_cause():
     with pytest.raises(PeerError, match="wrong shape"):
         messages.decode(head((messages.OFFER, 0, 1.0))[8:], bytes(16), 3, False)
     with pytest.raises(PeerError, match="not valid msgpack"):
-        control.decode(b"\x91" * 100_000, b"")
+        codec.decode(b"\x91" * 100_000, b"", orders.Order)
 
 
 def test_control_notes_carry_arrays():
-    note = {"kind": "k", "a": np.arange(6.0).reshape(2, 3).T, "b": (np.arange(2), np.empty((0, 4)))}
-    (frame,) = Decoder(999, 999).feed(b"".join(control.encode(note)))
-    np.testing.assert_equal(control.decode(*frame), note)
+    x = np.arange(6.0).reshape(2, 3).T
+    note = reports.Reply(7, reports.Sample(x, np.empty((0, 4)), np.int64(5)))
+    (frame,) = Decoder(999, 999).feed(b"".join(codec.encode(note)))
+    sample = codec.decode(*frame, reports.Report).answer
+    np.testing.assert_array_equal(sample.x, x)
+    assert (sample.slopes.shape, sample.exchanges) == ((0, 4), 5)
+
+
+@pytest.mark.parametrize(
+    ("header", "cause"),
+    [
+        ({"kind": "rest", "rounds": "3", "wait": 1.0, "hurry": True}, r"Expected `int`.*rounds"),
+        ({"kind": "rest", "rounds": 3, "wait": 1.0}, "missing required field `hurry`"),
+        ({"kind": "log", "line": "a report, not an order"}, "'log'"),
+        ({"kind": "boot"}, "'boot'"),
+    ],
+)
+def test_control_notes_are_checked_as_they_arrive(header, cause):
+    with pytest.raises(PeerError, match=cause):
+        codec.decode(head(header)[8:], b"", orders.Order)
+
+
+def test_a_message_may_hold_several_arrays_where_the_method_says_so():
+    sent = (messages.OFFER, 2, 1.0, (np.ones(3), np.arange(6.0).reshape(2, 3).T, 0.5))
+    (frame,) = frames(b"".join(messages.encode(sent)), 7, 99)
+    np.testing.assert_equal(messages.decode(*frame, 3, False, several=True), sent)
+    with pytest.raises(PeerError, match=r"not .kind, count, detail"):
+        messages.decode(*frame, 3, False)
+    with pytest.raises(PeerError, match="wrong shape"):
+        messages.decode(frame[0], frame[1][8:], 3, False, several=True)
 
 
 def greet(caller, listener):

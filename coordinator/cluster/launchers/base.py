@@ -1,6 +1,6 @@
 """What every way of getting worker processes offers."""
 
-from ....protocol.control import Note
+from ....protocol.orders import Boot
 
 
 class Launcher:
@@ -10,10 +10,11 @@ class Launcher:
     secret: bytes
     bind = "127.0.0.1", 0
     tls: bool  # on the control links
+    notes: tuple[str, ...] = ()  # to warn of
     local = False  # the workers share this machine and its clock
     starts_workers = True  # and so has a channel of its own to them
 
-    def start(self, ticket: int, boot: Note) -> None:
+    def start(self, ticket: int, boot: Boot) -> None:
         """Start a worker. `ticket` comes back in its hello."""
 
     def trouble(self, ticket: int) -> str | None:

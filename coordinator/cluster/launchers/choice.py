@@ -1,17 +1,17 @@
 """The launcher that the options ask for."""
 
 from ....experiment.errors import InputError
-from ....experiment.plan import Plan
+from ....experiment.outline import Outline
 from .base import Launcher
 from .join import JoinLauncher
 from .local import LocalLauncher
 
 
-def choose_launcher(plan: Plan) -> Launcher:
-    if plan.options.dask is not None:
+def choose_launcher(outline: Outline) -> Launcher:
+    if outline.options.dask is not None:
         try:
             from .dask import DaskLauncher
         except ImportError as error:
             raise InputError(f"--dask needs the extra lossnet[dask]: {error}") from None
-        return DaskLauncher(plan)
-    return JoinLauncher(plan) if plan.options.listen else LocalLauncher(plan)
+        return DaskLauncher(outline)
+    return JoinLauncher(outline) if outline.options.listen else LocalLauncher(outline)

@@ -10,12 +10,13 @@ from typing import Any
 
 import distributed
 from distributed.comm.addressing import get_address_host
+from msgspec.structs import replace
 
 from ....experiment import values
 from ....experiment.errors import InputError
-from ....experiment.plan import Plan
+from ....experiment.outline import Outline
 from ....node.net.channel import is_loopback
-from ....protocol.control import Note
+from ....protocol.orders import Boot
 from .. import worker_process
 from .base import Launcher
 
@@ -23,7 +24,7 @@ from .base import Launcher
 class Sealed:
     """Dask logs the arguments of a task that fails, and these hold the secret."""
 
-    def __init__(self, boot: Note) -> None:
+    def __init__(self, boot: Boot) -> None:
         self.boot = boot
 
 
@@ -34,7 +35,7 @@ def supervise(sealed: Sealed) -> int:
     distributed.secede()  # it only waits, so it should not hold one of Dask's threads
     process = worker_process.spawn()
     try:
-        worker_process.send_boot(process, {**sealed.boot, "bind": worker.ip})
+        worker_process.send_boot(process, replace(sealed.boot, bind=worker.ip))
         while (known := worker.state.tasks.get(task)) is not None and known.state != "cancelled":
             try:
                 return process.wait(0.5)
@@ -54,8 +55,8 @@ def _route_to(host: str) -> str:
 
 
 class DaskLauncher(Launcher):
-    def __init__(self, plan: Plan) -> None:
-        options = plan.options
+    def __init__(self, outline: Outline) -> None:
+        options = outline.options
         self._own = not isinstance(options.dask, distributed.Client)
         try:
             self._client: Any = (
@@ -74,9 +75,11 @@ class DaskLauncher(Launcher):
             raise InputError(
                 f"the Dask cluster had no worker after {options.startup_timeout:g} s"
             ) from None
-        self.count = min(options.workers or len(self._client.nthreads()), len(plan.network.names))
+        self.count = min(
+            options.workers or len(self._client.nthreads()), len(outline.network.names)
+        )
         if self.count > (present := len(self._client.nthreads())):
-            plan.notes.append(f"{self.count} workers share the {present} Dask workers that are up")
+            self.notes = (f"{self.count} workers share the {present} Dask workers that are up",)
         self.secret = secrets.token_bytes(32)
         scheduler = self._client.scheduler_info()["address"]
         own = _route_to(get_address_host(scheduler))
@@ -89,7 +92,7 @@ class DaskLauncher(Launcher):
     def address(self, port: int) -> tuple[str, int]:
         return self._advertise[0], self._advertise[1] or port
 
-    def start(self, ticket: int, boot: Note) -> None:
+    def start(self, ticket: int, boot: Boot) -> None:
         # The scheduler may list a lost host for minutes, so those that failed us come last.
         load = Counter(where for _, where in self._futures.values())
         where = min(

@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+from msgspec.structs import asdict, astuple
+
 from ....experiment import values
 from ....experiment.errors import InputError
-from ....experiment.plan import Plan
+from ....experiment.outline import Outline
 from ....node.user_code import fingerprint
-from ....protocol.control import Note
+from ....protocol.specs import Reference, Source
 from .base import Launcher
 from .secret import create_secret, read_secret
 
@@ -14,16 +16,16 @@ from .secret import create_secret, read_secret
 class JoinLauncher(Launcher):
     starts_workers = False
 
-    def __init__(self, plan: Plan) -> None:
-        options = plan.options
+    def __init__(self, outline: Outline) -> None:
+        options = outline.options
         if options.workers is None:
             raise InputError("--listen needs --workers, the number of workers to wait for")
-        if any(code and "source" not in code for code in plan.code.values()):
+        if not all(isinstance(code, Source | None) for code in astuple(outline.code)):
             raise InputError(
                 "workers that join take no Python objects from the network; "
                 "put the code in a file that they can read, and give it as file.py:name"
             )
-        self.count = min(options.workers, len(plan.network.names))
+        self.count = min(options.workers, len(outline.network.names))
         self.bind = values.address(options.listen)
         self.tls = options.tls != "off"
         self._advertise = values.address(options.advertise or options.listen)
@@ -39,10 +41,10 @@ class JoinLauncher(Launcher):
             self._made.unlink(missing_ok=True)
 
 
-def code_references(plan: Plan) -> Note:
+def code_references(outline: Outline) -> dict[str, Reference]:
     """How workers that join find the user's files on their own hosts."""
     return {
-        option: {"path": code["path"], "name": code["name"], "sha256": fingerprint(code["source"])}
-        for option, code in plan.code.items()
+        option: Reference(code.path, code.name, fingerprint(code.text))
+        for option, code in asdict(outline.code).items()
         if code is not None
     }

@@ -4,10 +4,10 @@ import asyncio
 import secrets
 import subprocess
 
-from ....experiment.plan import Plan
+from ....experiment.outline import Outline
 from ....experiment.user_code import search_path
 from ....node.system import cores
-from ....protocol.control import Note
+from ....protocol.orders import Boot
 from .. import worker_process
 from .base import Launcher
 
@@ -15,13 +15,13 @@ from .base import Launcher
 class LocalLauncher(Launcher):
     local = True
 
-    def __init__(self, plan: Plan) -> None:
-        self.count = min(plan.options.workers or cores(), len(plan.network.names))
+    def __init__(self, outline: Outline) -> None:
+        self.count = min(outline.options.workers or cores(), len(outline.network.names))
         self.secret = secrets.token_bytes(32)
-        self.tls = plan.options.tls == "on"
+        self.tls = outline.options.tls == "on"
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
 
-    def start(self, ticket: int, boot: Note) -> None:
+    def start(self, ticket: int, boot: Boot) -> None:
         self._processes[ticket] = process = worker_process.spawn(search_path())
         asyncio.get_running_loop().run_in_executor(None, worker_process.send_boot, process, boot)
 

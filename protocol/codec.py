@@ -1,14 +1,18 @@
-"""What the coordinator and a worker say to each other: msgpack maps that may hold arrays."""
+"""Control messages on the wire: msgpack maps, with their arrays in the frame's body."""
 
 import math
-from typing import Any, TypeAlias
+from typing import Any
 
 import msgpack
+import msgspec
 import numpy as np
 
 from .framing import PREFIX, Body, PeerError, unpack
 
-Note: TypeAlias = dict[str, Any]
+
+class Note(msgspec.Struct, frozen=True, tag_field="kind", tag=str.lower):
+    """A control message or a part of one. Its `kind` on the wire is its class's name."""
+
 
 MAX_HEADER = 1 << 26
 MAX_BODY = (1 << 32) - 1
@@ -22,6 +26,8 @@ def encode(note: Note) -> list[Body]:
 
     def place(value: Any) -> Any:
         nonlocal size
+        if isinstance(value, Note):
+            return {"kind": value.__struct_config__.tag, **msgspec.structs.asdict(value)}
         if isinstance(value, np.generic):
             return value.item()
         if not isinstance(value, np.ndarray):
@@ -38,7 +44,9 @@ def encode(note: Note) -> list[Body]:
     return [PREFIX.pack(len(header), size) + header, *pieces]
 
 
-def decode(header: bytes, body: Body) -> Note:
+def decode(header: bytes, body: Body, expected: Any) -> Any:
+    """The note, checked field by field against `expected`, a class or a union of them."""
+
     def fetch(code: int, reference: bytes) -> Any:
         if code not in (0, 1):
             raise PeerError(f"unknown array type {code}")
@@ -47,7 +55,7 @@ def decode(header: bytes, body: Body) -> Note:
             raise PeerError("malformed array shape")
         return np.frombuffer(body, _TYPES[code], math.prod(shape), offset).reshape(shape)
 
-    note = unpack(header, ext_hook=fetch)
-    if not isinstance(note, dict) or not isinstance(note.get("kind"), str):
-        raise PeerError("a control message is not a map with a kind")
-    return note
+    try:
+        return msgspec.convert(unpack(header, ext_hook=fetch), expected)
+    except msgspec.ValidationError as error:
+        raise PeerError(f"malformed control message: {error!s:.200}") from None

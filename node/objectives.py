@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .custom import CustomObjective, Shard, call
-from .objectives import Average, Logistic, Multinomial, Objective, Ridge
+from ..optim.custom import CustomObjective, Shard, call
+from ..optim.objectives import Average, Logistic, Multinomial, Objective, Ridge
+from ..protocol.specs import Recipe
 
-Recipe = dict[str, Any]
 Factory = Callable[[Shard], Any]
 
 _MODELS: dict[str, type[Ridge | Logistic | Multinomial]] = {
@@ -19,8 +19,7 @@ _MODELS: dict[str, type[Ridge | Logistic | Multinomial]] = {
 
 
 def build_objective(recipe: Recipe, factory: Factory | None) -> Objective:
-    """`recipe` holds `kind` and the fields of a Shard."""
-    shard = Shard(**{name: recipe[name] for name in Shard.__annotations__})
+    shard = Shard(**{name: getattr(recipe, name) for name in Shard.__annotations__})
     if factory is not None:
         inner = call(f"node {shard.name}: the objective's factory", factory, shard)
         return CustomObjective(inner, shard)
@@ -28,4 +27,4 @@ def build_objective(recipe: Recipe, factory: Factory | None) -> Objective:
         return Average(np.full(shard.dim, float(shard.index == 0)), 1.0)
     if shard.y is None:
         return Average(shard.X.mean(axis=0), len(shard.X) * shard.nodes / shard.total_rows)
-    return _MODELS[recipe["kind"]](shard.X, shard.y, shard.total_rows, shard.l2)
+    return _MODELS[recipe.problem](shard.X, shard.y, shard.total_rows, shard.l2)

@@ -1,0 +1,225 @@
+"""Follow the workers from the start of gossip to its end."""
+
+import asyncio
+import contextlib
+from math import inf
+from time import monotonic
+
+import numpy as np
+from msgspec.structs import replace
+
+from ...experiment.errors import listing
+from ...optim.vectors import Array
+from ...protocol import orders, reports
+from ...protocol.faults import RESTART
+from ..measure.monitor import Monitor
+from ..measure.stopping import Verdict
+from ..outcome import checkpoint
+from .control_link import RunFailed, WorkerLost
+from .retune import Retuner
+from .slot import READY, Slot, ask_all
+from .time_unit import Costs, sample_seconds
+from .workers import Workers
+
+RESTING = "resting"
+
+
+def gather_rows(slots: list[Slot], blocks: list[Array]) -> Array:
+    whole = np.empty((sum(map(len, blocks)), blocks[0].shape[1]))
+    for slot, block in zip(slots, blocks, strict=True):
+        whole[slot.nodes] = block
+    return whole
+
+
+def merge(slots: list[Slot], samples: list[reports.Sample]) -> reports.Sample:
+    slopes = [sample.slopes for sample in samples if sample.slopes is not None]
+    return reports.Sample(
+        gather_rows(slots, [sample.x for sample in samples]),
+        gather_rows(slots, slopes) if slopes else None,
+        sum(sample.exchanges for sample in samples),
+        sum(sample.upsets for sample in samples),
+        next((sample.overflow for sample in samples if sample.overflow is not None), None),
+    )
+
+
+class Gossip:
+    def __init__(
+        self, monitor: Monitor, workers: Workers, costs: Costs, unit: float, retuner: Retuner | None
+    ) -> None:
+        self.plan, self.journal, self.monitor = monitor.plan, monitor.journal, monitor
+        self.workers, self.slots = workers, workers.slots
+        self.costs, self.unit, self.retuner = costs, unit, retuner
+        self.samples: dict[int, reports.Sampled] = {}  # the latest from each slot
+        self.origin = inf  # when gossip starts, on this machine's clock
+        hosts = [slot.nodes for slot in self.slots]
+        gap = sample_seconds(self.plan, hosts, costs)
+        grace = 0.5 + 2 * costs.exchange * len(hosts[0]) + 8 * costs.round_trip
+        every = max(0.1 if self.plan.flat_out else 1.0, 1e-4 * len(self.plan.network.edges))
+        self.order = orders.Start(
+            origin=inf,
+            unit=unit,
+            grace=max(25, grace / unit),
+            trace=monitor.trace_window(),
+            slopes=monitor.sample.slopes is not None,
+            sampling=(gap / unit, max(gap, 0.25) / unit),
+            report_every=every / unit,
+        )
+
+    def take(self, slot: Slot, report: reports.Report) -> None:
+        if isinstance(report, reports.Sampled) and report.generation == self.workers.generation:
+            self.samples[slot.number] = report
+        elif isinstance(report, reports.Counts):
+            self.monitor.count(slot.number, report)
+
+    async def start(self) -> None:
+        self._send_tuning(self.slots)
+        await ask_all(self.slots, orders.Prepare(), reports.Done)
+        self.origin = monotonic() + 0.005 + 0.001 * len(self.slots) + 2 * self.costs.round_trip
+        for slot in self.slots:
+            self._start(slot)
+
+    def _start(self, slot: Slot) -> None:
+        slot.link.tell(replace(self.order, origin=self.origin + slot.link.offset))
+
+    def _units(self, slot: Slot, time: float) -> float:
+        return (time - slot.link.offset - self.origin) / self.unit
+
+    def _latest(self, times: list[float]) -> float:
+        """The last of the workers' stamps, so that no time is reported as earlier than it was."""
+        return max(self.monitor.now, *map(self._units, self.slots, times))
+
+    def _send_tuning(self, slots: list[Slot]) -> None:
+        tuning = self.monitor.damped()
+        for slot in slots:
+            part = tuning.for_host(slot.nodes, self.monitor.totals.ends[slot.number])
+            slot.link.tell(orders.Tune(part, self.workers.generation))
+
+    async def follow(self, verdict: Verdict) -> None:
+        """Until the monitor has seen the end."""
+        tasks = [
+            asyncio.create_task(work)
+            for work in (self._watch(verdict), self._keep_books(), self._keep_tuned())
+        ]
+        try:
+            for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
+                task.result()
+        finally:
+            for task in tasks:
+                task.cancel()
+
+    async def _watch(self, verdict: Verdict) -> None:
+        seen = 0
+        while await self._obey(verdict):
+            while (samples := self._samples_after(seen)) is None:
+                await self._replace_lost()
+                await self.workers.news.wait()
+                self.workers.news.clear()
+            seen = min(sample.number for sample in samples)
+            whole = merge(self.slots, [sample.sample for sample in samples])
+            verdict = self.monitor.observe(self._latest([s.time for s in samples]), whole)
+
+    def _samples_after(self, seen: int) -> list[reports.Sampled] | None:
+        if len(self.samples) < len(self.slots):
+            return None
+        samples = [self.samples[slot.number] for slot in self.slots]
+        return samples if all(sample.number > seen for sample in samples) else None
+
+    async def _obey(self, verdict: Verdict) -> bool:
+        """Whether the run goes on."""
+        if verdict in (Verdict.GO, Verdict.STOP):
+            return verdict is Verdict.GO
+        if verdict is Verdict.REST:
+            with contextlib.suppress(WorkerLost):
+                if await self.rest(8 * self.order.grace * self.unit):
+                    return False
+            for slot in self.slots:
+                slot.link.tell(orders.Resume())
+        else:
+            self.workers.generation += verdict is Verdict.START_OVER
+            self._send_tuning(self.slots)
+        self.samples.clear()
+        return True
+
+    async def _keep_books(self) -> None:
+        while True:
+            await asyncio.sleep(max(1.0, 4e-4 * len(self.plan.network.edges)))
+            self.workers.record()
+            checkpoint(self.journal, self.monitor)
+            if not self.workers.launcher.local:
+                pings = [s.link.compare_clocks(1) for s in self.slots if not s.link.owes]
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(asyncio.gather(*pings, return_exceptions=True), 1)
+
+    async def _keep_tuned(self) -> None:
+        totals, pause = self.monitor.totals, 0.0
+        while True:
+            await asyncio.sleep(max(pause, self.order.report_every * self.unit))
+            times, began = [counts.time for counts in totals.latest if counts], monotonic()
+            if self.retuner is None or len(times) < len(self.slots):
+                continue
+            now = sum(map(self._units, self.slots, times)) / len(times)
+            cpu = max(totals.per_host(lambda counts: counts.cpu)) / self.unit
+            facts = now, totals.exchanges(), totals.measured_delays(), cpu
+            if (rates := await asyncio.to_thread(self.retuner.update, *facts)) is not None:
+                await asyncio.to_thread(self.monitor.tuner.take_rates, rates)
+                self.journal.event(now, "retune", "tuned to the measured delays and rates")
+                self._send_tuning([slot for slot in self.slots if slot.stage == READY])
+            pause = 10 * (monotonic() - began)  # planning gets a tenth of a core
+
+    async def _replace_lost(self) -> None:
+        plan, journal = self.plan, self.journal
+        while lost := [slot for slot in self.slots if slot.link.lost is not None]:
+            slot = lost[0]
+            what = f"lost {slot.describe(plan.network.names)}: {slot.link.lost}"
+            if RESTART not in plan.method.survives:
+                raise RunFailed(f"{what}; {plan.method.name} needs every node in every round")
+            if slot.incarnation >= plan.options.restarts:
+                raise RunFailed(
+                    f"{what}; it was already replaced {slot.incarnation} times (--restarts)"
+                )
+            journal.restarts += 1
+            journal.event((monotonic() - self.origin) / self.unit, "restart", what)
+            journal.warn(f"{what}; replacing it")
+            self.monitor.totals.retire(slot.number)
+            self.monitor.stopping.expect_upset()
+            self.samples.pop(slot.number, None)
+            with contextlib.suppress(WorkerLost):
+                await self.workers.within_startup(self.workers.replace(slot))
+                self._send_tuning([slot])
+                slot.link.tell(orders.Prepare())
+                self._start(slot)
+                slot.stage = READY
+                self.workers.record()
+
+    async def _pause(self, slot: Slot) -> int:
+        slot.stage = RESTING
+        paused = await slot.link.ask(orders.Pause(), reports.Paused)
+        slot.stage = READY
+        return paused.rounds
+
+    async def rest(self, wait: float) -> bool:
+        """Let the exchanges in flight finish, and show the monitor the state. True if it is final."""
+        slots = self.slots
+        rounds = max(await asyncio.gather(*map(self._pause, slots)))
+        replies = await ask_all(slots, orders.Rest(rounds, wait, hurry=False), reports.Rested)
+        if rounds and not all(reply.rested for reply in replies):
+            replies = await ask_all(
+                slots, orders.Rest(rounds, wait / 2, hurry=True), reports.Rested
+            )
+            if all(reply.rested for reply in replies):
+                self.journal.warn("the last rounds ran without their delays, to end the run")
+        now = self._latest([reply.time for reply in replies])
+        states = await ask_all(slots, orders.Inspect(self.order.slopes), reports.State)
+        for slot, state in zip(slots, states, strict=True):
+            self.monitor.count(slot.number, state.counts)
+        conserved = gather_rows(slots, [state.conserved for state in states])
+        sample = merge(slots, [state.sample for state in states])
+        return self.monitor.at_rest(
+            now, sample, conserved if all(r.rested for r in replies) else None
+        )
+
+    def silent(self) -> str:
+        """The workers that have not answered a pause."""
+        return listing(
+            s.describe(self.plan.network.names) for s in self.slots if s.stage == RESTING
+        )

@@ -1,0 +1,65 @@
+"""What is recorded of a run from its launch on: warnings, events, workers and the folder."""
+
+from time import monotonic
+from typing import Any
+
+from ..experiment.outline import Outline
+from ..experiment.plan import Plan
+from ..results.folder import RunFolder
+from ..results.provenance import experiment_text, resolve
+from .observer import Observer
+
+MAX_EVENTS = 1000
+
+
+class Journal:
+    """Times are in units. Under --time-unit 0 a unit is 1 ms inside, and none is shown outside."""
+
+    def __init__(self, outline: Outline, folder: RunFolder | None, observer: Observer) -> None:
+        self.outline, self.folder, self.observer = outline, folder, observer
+        self.unit: float | None = None  # seconds; None in a simulation
+        self.startup: float | None = None
+        self.origin = monotonic()
+        self.restarts = 0
+        self.clocks: dict[str, Any] = {}
+        self.overloaded = False
+        self.workers: list[dict[str, Any]] = []
+        self.pids: list[int | None] = [None] * len(outline.network.names)
+        self.warnings: list[str] = []
+        self.events: list[dict[str, Any]] = []
+        for note in outline.notes:
+            self.warn(note)
+        self._experiment = {} if folder is None else resolve(outline.options, folder.path)
+        self._write_experiment()
+
+    def _write_experiment(self) -> None:
+        if self.folder is not None:
+            self.folder.write("experiment.toml", experiment_text(self._experiment))
+
+    def settle(self, plan: Plan) -> None:
+        """Record what `auto` turned out to mean."""
+        self.outline = plan
+        self._experiment["step"] = plan.step
+        if self.unit is not None and not plan.flat_out:
+            self._experiment["time_unit"] = self.unit
+        self._write_experiment()
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+        self.observer.warn(text)
+
+    def log(self, line: str) -> None:
+        if self.folder is not None:
+            self.folder.log(line)
+
+    def event(self, now: float, kind: str, text: str) -> None:
+        if len(self.events) < MAX_EVENTS:
+            moment = {"units": self.units(now), "seconds": self.seconds(now)}
+            self.events.append({**moment, "kind": kind, "text": text})
+        self.log(text)
+
+    def units(self, now: float) -> float | None:
+        return None if self.outline.flat_out else now
+
+    def seconds(self, now: float) -> float | None:
+        return None if self.unit is None else now * self.unit

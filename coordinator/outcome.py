@@ -1,0 +1,163 @@
+"""Make a run's result, and keep the files that are rewritten whole up to date."""
+
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from ..experiment.data.scaling import coefficients
+from ..experiment.errors import listing
+from ..optim.vectors import Array
+from ..results.folder import csv_text
+from ..results.result import CURVE, FORMAT, NodeResult, Result
+from .journal import Journal
+from .measure.monitor import Monitor
+
+
+def save(journal: Journal, monitor: Monitor | None, result: Result) -> None:
+    if journal.folder is None:
+        return
+    if monitor is not None:
+        rows = monitor.totals.edge_rows(monitor.tuner.tuning.rates, monitor.now)
+        journal.folder.write("edges.csv", csv_text(rows))
+    journal.folder.write("result.json", result.to_json())
+
+
+def checkpoint(journal: Journal, monitor: Monitor | None) -> None:
+    if journal.folder is not None:
+        save(journal, monitor, make_result(journal, monitor, "running", ""))
+
+
+def conclude(journal: Journal, monitor: Monitor | None, status: str, message: str) -> Result:
+    result = make_result(journal, monitor, status, message)
+    try:
+        save(journal, monitor, result)
+    except OSError as error:
+        why = f"cannot write to {result.folder}: {error.strerror}"
+        why = why if status == "failed" else f"{status}, but {why}"
+        return make_result(journal, monitor, "failed", why)
+    return result
+
+
+def make_result(journal: Journal, monitor: Monitor | None, status: str, message: str) -> Result:
+    """`monitor` is None if the gossip never began."""
+    result = _unstarted(journal, status, message)
+    if monitor is None:
+        return result
+    result = _with_progress(_with_answer(result, monitor), monitor)
+    stopping = monitor.stopping
+    arrived = status in ("converged", "partitioned") and stopping.status != "running"
+    if not arrived or (crossing := stopping.crossing) is None:
+        return result
+    return replace(
+        result,
+        time_to_tol=journal.seconds(crossing),
+        units_to_tol=journal.units(crossing),
+        resolution=(stopping.resolution or 0.0) / crossing if crossing else None,
+    )
+
+
+def _unstarted(journal: Journal, status: str, message: str) -> Result:
+    outline, nothing = journal.outline, np.empty(0)
+    nodes = zip(
+        outline.network.names, outline.network.node_delay.tolist(), journal.pids, strict=True
+    )
+    return Result(
+        format=FORMAT,
+        status=status,
+        message=message,
+        engine="simulator" if outline.simulated else "cluster",
+        method=outline.method.name,
+        step=None,
+        seed=outline.options.seed,
+        tol=outline.options.tol,
+        error=None,
+        error_is_bound=False,
+        x=nothing,
+        coefficients=None,
+        time_to_tol=None,
+        units_to_tol=None,
+        resolution=None,
+        time_unit=0.0 if outline.flat_out else journal.unit,
+        startup=journal.startup,
+        elapsed=0.0,
+        units=journal.units(0.0),
+        exchanges=0,
+        refusals=0,
+        messages=0,
+        drift=None,
+        overloaded=journal.overloaded,
+        clocks=journal.clocks,
+        missing=[],
+        parts=[],
+        backoffs=0,
+        restarts=journal.restarts,
+        events=sorted(journal.events, key=lambda event: event["units"] or event["seconds"] or 0),
+        warnings=journal.warnings,
+        workers=journal.workers,
+        nodes=[NodeResult(name, nothing, delay, 0, pid, True) for name, delay, pid in nodes],
+        folder=journal.folder.path if journal.folder else None,
+        curve=dict.fromkeys(CURVE, nothing),
+    )
+
+
+def _with_answer(result: Result, monitor: Monitor) -> Result:
+    running, alive = result.status == "running", monitor.meter.alive
+    # While the run goes on, the estimates are in iterates.npy and need no second copy.
+    x = monitor.sample.x[:, :0] if running else monitor.sample.x
+    living, mean = set(alive.tolist()), x[alive].mean(axis=0)
+    exchanges = monitor.plan.network.spectrum.at_nodes(monitor.totals.exchanges()).tolist()
+    nodes = [
+        NodeResult(node.name, x[k], node.delay, int(exchanges[k]), node.pid, k in living)
+        for k, node in enumerate(result.nodes)
+    ]
+    missing, message = [node.name for node in nodes if not node.alive], result.message
+    if missing and result.status != "failed":
+        message = "; ".join(filter(None, [message, f"without the data of node {listing(missing)}"]))
+    return replace(
+        result,
+        message=message,
+        step=monitor.plan.step,
+        error=monitor.error if monitor.error < inf else None,
+        error_is_bound=not monitor.plan.problem.solvable,
+        x=mean,
+        coefficients=_coefficients(monitor, mean),
+        drift=monitor.drift,
+        missing=missing,
+        parts=[] if running else _parts(monitor),
+        nodes=nodes,
+    )
+
+
+def _with_progress(result: Result, monitor: Monitor) -> Result:
+    totals, curve = monitor.totals, {} if result.status == "running" else monitor.curve
+    return replace(
+        result,
+        elapsed=monitor.elapsed,
+        units=monitor.journal.units(monitor.now),
+        exchanges=int(totals.exchanges().sum()),
+        refusals=int(totals.total(lambda counts: counts.refusals)),
+        messages=int(totals.total(lambda counts: counts.messages)),
+        backoffs=monitor.stopping.backoffs,
+        curve={name: np.array(column) for name, column in curve.items()},
+    )
+
+
+def _coefficients(monitor: Monitor, x: Array) -> dict[str, Any] | None:
+    scaling = monitor.plan.problem.scaling
+    return coefficients(x, scaling) if scaling else None
+
+
+def _parts(monitor: Monitor) -> list[dict[str, Any]]:
+    meter, sample = monitor.meter, monitor.sample
+    return [
+        {
+            "nodes": [monitor.plan.network.names[k] for k in part.nodes],
+            "x": (x := sample.x[part.nodes].mean(axis=0)).tolist(),
+            "coefficients": _coefficients(monitor, x),
+            "error": meter.part_error(part, sample.x, sample.slopes),
+        }
+        for part in meter.parts
+        if len(meter.parts) > 1
+    ]

@@ -1,0 +1,29 @@
+"""The constants that the nodes use now. They begin as the plan's, and may change during a run."""
+
+from ..experiment.plan import Plan
+from ..methods.tuning import Tuning
+from ..optim.rates import Rates
+from ..optim.vectors import Array
+from .curvature import CurvatureTracker
+
+
+class Tuner:
+    def __init__(self, plan: Plan, rates: Rates | None = None) -> None:
+        self.plan = plan
+        self.facts = plan.facts
+        self.tuning = plan.tuning if rates is None else plan.tune(plan.facts, rates)
+        self.curvature = CurvatureTracker(plan)
+
+    def damped(self, momentum: float) -> Tuning:
+        return self.plan.method.damped(self.tuning, momentum)
+
+    def take_rates(self, rates: Rates) -> None:
+        self.tuning = self.plan.tune(self.facts, rates)
+
+    def follow_curvature(self, now: float, error: float, x: Array) -> bool:
+        """Whether the steps were replaced."""
+        if not self.curvature.due(now, error, x):
+            return False
+        self.facts = self.plan.facts_at(x.mean(axis=0), self.curvature.trust)
+        self.take_rates(self.tuning.rates)
+        return True

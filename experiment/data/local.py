@@ -1,0 +1,26 @@
+"""Under `--local-data`, what a worker does with the files on its host."""
+
+from msgspec.structs import replace
+
+from ...protocol.orders import Summarise
+from ...protocol.reports import Summaries
+from ...protocol.specs import Recipe
+from .scaling import check_labels, scaled, summarise
+from .sources import read_table
+
+
+def summarise_files(order: Summarise) -> Summaries:
+    notes: list[str] = []
+    summaries = []
+    for file in order.files:
+        table = read_table(file, None, order.reading, notes)
+        check_labels(table, order.problem)
+        summaries.append(summarise(table, order.problem))
+    return Summaries(summaries, notes)
+
+
+def fill_recipe(recipe: Recipe) -> Recipe:
+    file = recipe.file
+    assert file is not None
+    features, labels = scaled(read_table(file.path, None, file.reading, []), file.scaling)
+    return replace(recipe, X=features, y=labels)

@@ -1,0 +1,126 @@
+"""A checked experiment without its problem: all that is known before any data is read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..methods.base import Method
+from ..node.schedules.catalogue import SCHEDULES
+from ..node.schedules.schedule import Schedule
+from ..node.user_code import load_method
+from ..optim.vectors import Indices
+from ..protocol.faults import Fault
+from ..protocol.specs import EdgeSpec, NodeSpec, Settings, UserCode
+from .errors import InputError
+from .faults import parse_fault
+from .graphs.network import Network, build_network
+from .options import Options
+from .user_code import describe_code
+
+
+@dataclass(frozen=True)
+class Outline:
+    options: Options
+    simulated: bool
+    network: Network
+    faults: tuple[Fault, ...]
+    code: UserCode
+    method: type[Method]
+    notes: tuple[str, ...]
+
+    @property
+    def schedule(self) -> Schedule:
+        return SCHEDULES[self.method.schedule]
+
+    @property
+    def flat_out(self) -> bool:
+        return not self.simulated and self.options.time_unit == 0
+
+    @property
+    def local_data(self) -> bool:
+        return not self.simulated and self.options.local_data
+
+    @property
+    def ppp(self) -> bool:
+        return self.options.model == "ppp" and self.schedule.clocked
+
+    @property
+    def as_printed(self) -> bool:
+        """Whether rates and momentum follow the paper."""
+        return self.ppp or self.options.rates == "paper"
+
+    @property
+    def settings(self) -> Settings:
+        options = self.options
+        kind, _, amount = (options.jitter or "").partition(":")
+        return Settings(
+            options.seed,
+            options.epsilon,
+            inject=not (self.flat_out or self.ppp),
+            adaptive=self.flat_out,
+            jitter=(kind, float(amount)) if kind and not self.flat_out else None,
+            faults=self.faults,
+        )
+
+    @cached_property
+    def specs(self) -> list[NodeSpec]:
+        network = self.network
+        own = network.node_delay.tolist()
+        specs = [NodeSpec(k, name, []) for k, name in enumerate(network.names)]
+        edges = zip(network.edges.tolist(), network.delay.tolist(), strict=True)
+        for number, ((i, j), delay) in enumerate(edges):
+            specs[i].edges.append(EdgeSpec(number, j, delay, own[i], own[j]))
+            specs[j].edges.append(EdgeSpec(number, i, delay, own[j], own[i]))
+        return specs
+
+    def ends(self, nodes: Indices) -> Indices:
+        """The edge of each edge end of these nodes, in the order that a host keeps them."""
+        return np.array([end.number for k in nodes for end in self.specs[k].edges], dtype=np.intp)
+
+
+def method_label(method: object) -> str:
+    if isinstance(method, str):
+        return method.rpartition("/")[2]
+    return str(getattr(method, "__name__", "custom"))
+
+
+def make_outline(options: Options, simulated: bool) -> Outline:
+    notes: list[str] = []
+    if options.model == "ppp" and not simulated:
+        raise InputError("--model ppp has instant exchanges, so only `lossnet simulate` can run it")
+    network = build_network(options, notes)
+    names = network.names
+    faults = tuple(parse_fault(spec, network) for spec in options.fault)
+    if len({f.nodes[0] for f in faults if f.lasting and f.kind != "cut"}) == len(names):
+        raise InputError("the faults leave no node alive")
+    code = UserCode(*(describe_code(options, name, len(names)) for name in ("problem", "method")))
+    method = load_method(method_label(options.method), code.method, names[0])
+    if not simulated and options.time_unit == 0 and ((network.delay != 1).any() or options.jitter):
+        network = Network(
+            names, network.edges, np.ones(len(names)), np.ones(len(network.edges)), []
+        )
+        notes.append("--time-unit 0 injects nothing, so stragglers, delays and jitter are ignored")
+    if 0 < options.tol < 1e-24:
+        notes.append(f"--tol {options.tol:g} is near round-off, and may never be reached")
+    outline = Outline(options, simulated, network, faults, code, method, tuple(notes))
+    _check_modes(outline)
+    return outline
+
+
+def _check_modes(outline: Outline) -> None:
+    options, schedule = outline.options, outline.schedule
+    if options.model == "ppp" and not (schedule.clocked or schedule.lockstep):
+        raise InputError(
+            f"--model ppp has no exchanges in flight, so --method {outline.method.name} cannot use it"
+        )
+    if outline.ppp and (options.jitter or any(fault.kind == "slow" for fault in outline.faults)):
+        raise InputError(
+            "--model ppp has instant exchanges, so jitter and slow faults do not apply"
+        )
+    if options.step == "curvature" and outline.local_data:
+        raise InputError(
+            "--step curvature needs the nodes' Hessians, which --local-data keeps away"
+        )
+    if outline.flat_out and options.max_units is not None:
+        raise InputError("--time-unit 0 has no units to count; use --timeout, not --max-units")

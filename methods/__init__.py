@@ -1,0 +1,1 @@
+"""One file for each method: mathematics on one schedule. No I/O."""

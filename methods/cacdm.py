@@ -1,0 +1,90 @@
+"""Continuously accelerated coordinate descent on the dual.
+
+    u_i −= g/s and v_i −= βg, and the opposite at j,    where g = x_i − x_j and x = ∇f*(u)
+    between exchanges, u − v shrinks by exp(−2ηΔ) and u + v stays
+
+Even, Hendrikx and Massoulié, "Asynchrony and Acceleration in Gossip Algorithms".
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import expm1, sqrt
+
+import numpy as np
+
+from ..optim.bounds import theorem_2_momentum
+from ..optim.rates import Rates
+from ..optim.vectors import Vector
+from .base import Gains, Neighbour
+from .cdm import CDM
+from .tuning import HORIZON, Facts, Tuning
+
+
+class CACDM(CDM):
+    name = "cacdm"
+    accelerated = mixes = True
+    faster = None
+
+    v: Vector  # the dual that carries the momentum
+    eta = 0.0  # the mixing rate
+
+    def start(self) -> None:
+        self.u = self.v = self.node.zero
+
+    def tune(self, constants: Mapping[str, float]) -> None:
+        self.eta = constants.get("eta", 0.0)
+
+    def advance(self, elapsed: float) -> None:
+        pull = self.u - self.v
+        pull *= 0.5 * expm1(-2.0 * self.eta * elapsed)
+        self.v = self.v - pull
+        pull += self.u
+        self.u = pull
+
+    def look(self, elapsed: float) -> Vector:
+        if not elapsed:
+            return self.u
+        return (self.u - self.v) * (0.5 * expm1(-2.0 * self.eta * elapsed)) + self.u
+
+    def answer(self, edge: Neighbour, own: Vector, offer: Vector) -> tuple[Vector, Gains]:
+        return edge.descend(own - offer), (1.0, edge.lead)
+
+    def apply(
+        self, edge: Neighbour, offer: Vector, answer: Vector, gains: Gains, sign: float
+    ) -> Vector:
+        self.u = self.u + answer if sign > 0 else self.u - answer
+        self.v = answer * (sign * gains[1]) + self.v
+        return answer * (sign * 0.5 * (1.0 + gains[1]))
+
+    def gain_count(self) -> int:
+        return 2
+
+    def conserved(self) -> Vector:
+        return (self.u + self.v) / 2
+
+    def repair(self, edge: Neighbour, gain: Vector) -> None:
+        self.u, self.v = self.u + gain, self.v + gain
+
+    def forget(self, edge: Neighbour, gain: Vector) -> None:
+        # The momentum goes too: a node left with no neighbour would keep it for ever.
+        self.u = self.v = self.conserved() + gain
+
+    @classmethod
+    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+        steps, graph = facts.steps, facts.steps.graph
+        basis = rates.rate if facts.as_printed else rates.expected
+        if facts.as_printed and steps.matrix is None:
+            eta, lead = theorem_2_momentum(steps, basis)
+        else:
+            # The proof works with any weights on the edges. The rare edges set the limit on η,
+            # so the frequent ones have room for a longer momentum step.
+            favour = (basis / basis.max()) ** 0.3
+            mu = steps.convexity(basis * favour)
+            eta = sqrt(mu / (favour**2 * graph.resistances(basis * favour)).max())
+            lead = np.maximum(1.0, favour * eta / mu)
+        horizon = HORIZON / graph.at_nodes(rates.expected)
+        return replace(Tuning.plain(steps, rates), lead=lead, horizon=horizon, numbers={"eta": eta})
+
+    @classmethod
+    def damped(cls, tuning: Tuning, momentum: float) -> Tuning:
+        return replace(tuning, lead=1 + momentum * (tuning.lead - 1))

@@ -1,0 +1,32 @@
+"""CACDM's update with a Metropolis share of the step, on every edge back to back.
+
+It is lossnet's own, and its constants are measured, not proved.
+"""
+
+from math import sqrt
+
+import numpy as np
+
+from ..optim.rates import Rates
+from .base import EDGE_LOCKS
+from .cacdm import CACDM
+from .tuning import HORIZON, Facts, Tuning
+
+
+class Overlap(CACDM):
+    name = "overlap"
+    schedule = EDGE_LOCKS
+
+    @classmethod
+    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+        steps, graph, delay = facts.steps, facts.steps.graph, rates.delay
+        share = 1 / (1 + graph.degree) / steps.uneven
+        favour = (delay.max() / delay) ** 0.15
+        mu = steps.convexity(favour * share / delay)
+        eta = sqrt(0.4 * mu / delay.max())
+        # Stale steps pile up where the slowest edges meet, and ring once their sum nears 2.
+        stale = graph.at_nodes(share * steps.uneven * delay / delay.max())
+        room = np.minimum(1, 1.5 * (2 - stale[graph.i] - stale[graph.j])) ** 1.5
+        lead = np.maximum(1.0, 1.6 * room * favour * eta / mu)
+        horizon = HORIZON / graph.at_nodes(1 / delay)
+        return Tuning(rates, steps.s, share, lead, steps.matrix, horizon, {"eta": eta})

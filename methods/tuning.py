@@ -1,0 +1,56 @@
+"""What a method is told of the whole network before a run, and the constants that it makes of it."""
+
+from dataclasses import dataclass, field
+from math import inf
+
+import numpy as np
+
+from ..optim.rates import Rates
+from ..optim.steps import Steps
+from ..optim.vectors import Array, Indices
+from ..protocol.specs import Constants
+
+HORIZON = 25  # mean waits between a node's exchanges; a longer wait has a chance of e^−25
+
+
+@dataclass(frozen=True)
+class Facts:
+    steps: Steps  # with the graph, and each node's σ and L
+    as_printed: bool = False  # constants follow the paper, not our tuning
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Arrays have one entry for each edge."""
+
+    rates: Rates
+    s: Array  # 1/σ_i + 1/σ_j
+    share: Array  # how much of the pair's full step an exchange takes
+    lead: Array  # β·s: how many times as far as u the momentum v steps
+    matrix: Array | None = None  # the pair's full Newton step
+    horizon: Array | None = None  # for each node, the longest that it mixes without an exchange
+    numbers: dict[str, float] = field(default_factory=dict)  # the same for all nodes
+
+    @classmethod
+    def plain(cls, steps: Steps, rates: Rates) -> "Tuning":
+        """No momentum: one full step for each exchange."""
+        ones = np.ones(len(rates.delay))
+        return cls(rates, steps.s, ones, ones, steps.matrix)
+
+    def for_host(self, nodes: Indices, ends: Indices) -> Constants:
+        """The part that a host needs, where `ends` holds the edge of each of its edge ends."""
+        matrices = matrix_of = None
+        if self.matrix is not None:
+            edges, matrix_of = np.unique(ends, return_inverse=True)
+            matrices = self.matrix[edges] * self.share[edges, None, None]
+        return Constants(
+            delay=self.rates.delay[ends],
+            rate=self.rates.rate[ends],
+            s=self.s[ends],
+            lead=self.lead[ends],
+            weight=(self.share / self.s)[ends],
+            horizon=np.full(len(nodes), inf) if self.horizon is None else self.horizon[nodes],
+            numbers=self.numbers,
+            matrices=matrices,
+            matrix_of=matrix_of,
+        )

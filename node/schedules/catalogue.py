@@ -1,0 +1,13 @@
+"""The schedules, by the names that methods ask for."""
+
+from ...methods.base import EDGE_LOCKS, NODE_LOCKS, ROUNDS
+from .edge_locks import EdgeLocks
+from .node_locks import NodeLocks
+from .rounds import Rounds
+from .schedule import Schedule
+
+SCHEDULES: dict[str, Schedule] = {
+    ROUNDS: Rounds(),
+    NODE_LOCKS: NodeLocks(),
+    EDGE_LOCKS: EdgeLocks(),
+}

@@ -1,0 +1,128 @@
+"""A worker's part in one run: its agents on their links, and the samples and counts it streams."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from functools import partial
+from time import monotonic, process_time
+from typing import Any
+
+from msgspec.structs import replace
+
+from ..methods.base import Method
+from ..optim.objectives import Objective
+from ..optim.vectors import Vector
+from ..protocol import orders, reports
+from ..protocol.specs import NodeSpec, Settings
+from . import probe
+from .host import sample_times
+from .net.channel import Channel, Keys
+from .net.links import Mesh
+from .offload import Offloader
+from .schedules.agent import Agent
+
+MAX_LOG_LINES = 50  # between two reports
+
+
+class Station(Mesh):
+    def __init__(self, settings: Settings, keys: Keys, bind: str, control: Channel) -> None:
+        super().__init__(settings, keys, bind, self._log)
+        self.control = control
+        self._offloaders: dict[Agent, Offloader] = {}
+        self._lines = 0
+        self._cpu_at_start = 0.0
+
+    def _log(self, line: str) -> None:
+        self._lines += 1
+        if self._lines <= MAX_LOG_LINES:
+            more = " (further lines are left out for now)" * (self._lines == MAX_LOG_LINES)
+            self.control.send_note(reports.Log(line + more))
+
+    def build(
+        self, spec: NodeSpec, objective: Objective, method: type[Method]
+    ) -> reports.NodeFacts:
+        agent = self.add(spec, objective, method)
+        seconds = probe.solve_seconds(objective)
+        if not objective.closed_form:
+            agent.offload = self._offloaders[agent] = Offloader(self.clock.now, seconds)
+        return reports.NodeFacts(objective.sigma, objective.smoothness, objective.dim, seconds)
+
+    def read(self, agent: Agent, seen: Any, slope: bool) -> tuple[Vector, Vector | None]:
+        if (offloader := self._offloaders.get(agent)) is not None and offloader.slow:
+            return agent.method.recent()
+        return agent.method.read(seen, slope)
+
+    async def fresh_sample(self, slopes: bool) -> reports.Sample:
+        """One in which no estimate is out of date."""
+        now = self.clock.now()
+        await asyncio.gather(
+            *(
+                offloader.submit(partial(agent.method.read, slope=slopes), agent.look(now))
+                for agent, offloader in self._offloaders.items()
+                if offloader.slow
+            )
+        )
+        return self.sample(now, slopes)
+
+    async def _until(self, done: Callable[[], bool], wait: float, pause: float) -> bool:
+        deadline = monotonic() + wait
+        while not (reached := done()) and monotonic() < deadline and not self.control.closed:
+            await asyncio.sleep(pause)
+        return reached
+
+    async def link(self, order: orders.Connect) -> reports.Unlinked:
+        self.connect(order.book)
+        await self._until(lambda: not self.unlinked(), order.wait, 0.002 + 1e-5 * len(self.ends))
+        return reports.Unlinked(self.unlinked()[:20])
+
+    async def rest(self, order: orders.Rest) -> reports.Rested:
+        rested = await self._until(
+            lambda: self.finish(self.clock.now(), order.rounds, order.hurry), order.wait, 0.002
+        )
+        return reports.Rested(rested, monotonic())
+
+    def retune(self, order: orders.Tune) -> None:
+        self.tune(order.constants)
+        if order.generation != self.generation:
+            self.generation = order.generation
+            self.start_over(self.clock.now())
+
+    async def begin(self, order: orders.Start) -> None:
+        self.grace, self.trace_until = order.grace, order.trace
+        await asyncio.sleep(max(0.0, order.origin - monotonic() - 0.002))
+        while monotonic() < order.origin:
+            await asyncio.sleep(0)
+        self.clock.origin, self.clock.rate = order.origin, 1 / order.unit
+        self._cpu_at_start = process_time()
+        now = self.clock.now()
+        self.launch(now)
+        self._plan_sample(enumerate(sample_times(*order.sampling), 1), order.slopes, now)
+        self.chore(partial(self._stream_counts, order.report_every), now + order.report_every)
+
+    def _plan_sample(self, times: Iterator[tuple[int, float]], slopes: bool, now: float) -> None:
+        number, at = next((number, at) for number, at in times if at > now)
+
+        def take(now: float) -> None:
+            # A slow coordinator misses samples; nothing piles up here.
+            if self.running and not self.control.transport.get_write_buffer_size():
+                sample = self.sample(now, slopes)
+                self.control.send_note(
+                    reports.Sampled(number, monotonic(), self.generation, sample)
+                )
+            self._plan_sample(times, slopes, now)
+
+        self.chore(take, at)
+
+    def report(self) -> reports.Counts:
+        self._lines = 0
+        return replace(
+            super().report(),
+            time=monotonic(),
+            cpu=process_time() - self._cpu_at_start,
+            lag=self.timers.lag,
+            rings=self.timers.rings,
+        )
+
+    def _stream_counts(self, every: float, now: float) -> None:
+        if self.running and self.control.transport.get_write_buffer_size() < 1 << 24:
+            self.control.send_note(self.report())
+        self.chore(partial(self._stream_counts, every), now + every)

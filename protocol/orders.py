@@ -1,0 +1,135 @@
+"""What the coordinator says to a worker. Each names the reply that it gets when asked."""
+
+from typing import TypeAlias
+
+from .codec import Note
+from .specs import Address, Constants, NodeSpec, Recipe, Reference, Settings, UserCode
+from .tables import Reading
+
+
+class Boot(Note, frozen=True):
+    """A new worker's first orders, which come on its stdin and never from the network."""
+
+    join: tuple[str, int]
+    secret: bytes
+    tls: bool
+    patience: float  # seconds in which to join
+    ticket: int | None = None  # None for a worker that someone else started
+    code: UserCode | None = None
+    bind: str | None = None
+    advertise: str | None = None
+
+
+class Ping(Note, frozen=True):
+    """Pong, ahead of any order that waits."""
+
+
+class Find(Note, frozen=True):
+    """Found: which of these files the host has."""
+
+    files: list[str]
+
+
+class Summarise(Note, frozen=True):
+    """Summaries."""
+
+    files: list[str]
+    problem: str
+    reading: Reading
+
+
+class Setup(Note, frozen=True):
+    """Listening."""
+
+    settings: Settings
+    method: str
+    references: dict[str, Reference]  # by option, for a worker that joined
+    sockets: int
+    run: bytes
+    tls: bool
+    incarnation: int
+    generation: int
+
+
+class Build(Note, frozen=True):
+    """Built."""
+
+    nodes: list[tuple[NodeSpec, Recipe]]
+    homes: list[tuple[int, int]]  # each neighbour's worker
+
+
+class Probe(Note, frozen=True):
+    """Probed."""
+
+
+class Look(Note, frozen=True):
+    """A Sample in which no estimate is out of date."""
+
+    slopes: bool
+
+
+class Connect(Note, frozen=True):
+    """Unlinked, once all links are up or `wait` seconds have passed."""
+
+    book: list[Address]
+    wait: float
+
+
+class Tune(Note, frozen=True):
+    constants: Constants
+    generation: int  # a new one makes the nodes start over
+
+
+class Prepare(Note, frozen=True):
+    pass
+
+
+class Start(Note, frozen=True):
+    """Times are in units, unless noted."""
+
+    origin: float  # seconds on the worker's clock
+    unit: float  # seconds
+    grace: float
+    trace: float
+    slopes: bool
+    sampling: tuple[float, float]  # the shortest and the longest gap
+    report_every: float
+
+
+class Pause(Note, frozen=True):
+    """Paused."""
+
+
+class Rest(Note, frozen=True):
+    """Rested."""
+
+    rounds: int
+    wait: float  # seconds
+    hurry: bool
+
+
+class Inspect(Note, frozen=True):
+    """State."""
+
+    slopes: bool
+
+
+class Resume(Note, frozen=True):
+    pass
+
+
+class Exit(Note, frozen=True):
+    why: str | None
+
+
+Order: TypeAlias = (
+    Ping | Find | Summarise | Setup | Build | Probe | Look | Connect | Tune | Prepare | Start
+    | Pause | Rest | Inspect | Resume | Exit
+)  # fmt: skip
+
+
+class Question(Note, frozen=True):
+    """An order that wants a Reply with the same id."""
+
+    id: int
+    order: Order

@@ -1,0 +1,139 @@
+"""What a worker says to the coordinator: on its own, or in reply to an order."""
+
+from typing import NamedTuple, TypeAlias
+
+from ..optim.vectors import Array, Indices
+from .codec import Note
+from .tables import Summary
+
+
+class Hello(Note, frozen=True):
+    """Its fields stay the same in all versions, so that a mismatch can be named."""
+
+    ticket: int | None
+    version: str
+    host: str
+    bind: str
+    pid: int
+    cores: int
+
+
+class Sample(Note, frozen=True):
+    """Some nodes at one instant, with a row for each."""
+
+    x: Array
+    slopes: Array | None = None  # ∇f_i(x_i), if asked for
+    exchanges: int = 0
+    upsets: int = 0  # changes so far that may raise the error with no fault in the method
+    overflow: int | None = None  # a node whose step was not finite
+
+
+class Sampled(Note, frozen=True):
+    number: int
+    time: float  # on the worker's clock
+    generation: int
+    sample: Sample
+
+
+class GiveUp(NamedTuple):
+    at: float
+    node: int
+    peer: int
+
+
+class Counts(Note, frozen=True):
+    """A host's totals so far, and its trace and give-ups since it last reported."""
+
+    led: Indices  # for each edge end, the completed exchanges that it answers for
+    took: Array  # for each edge end, the running mean of what they take
+    trace: Array
+    give_ups: list[GiveUp]
+    refusals: int
+    messages: int
+    overrun: float  # units by which real work outlasted the injected delays
+    time: float = 0.0  # on the worker's clock
+    cpu: float = 0.0  # seconds
+    lag: float = 0.0  # units, summed over the alarms that rang
+    rings: int = 0
+
+
+class Log(Note, frozen=True):
+    line: str
+
+
+class Failed(Note, frozen=True):
+    why: str
+    bad_input: bool
+
+
+class Done(Note, frozen=True):
+    pass
+
+
+class Pong(Note, frozen=True):
+    time: float
+
+
+class Found(Note, frozen=True):
+    files: list[bool]
+
+
+class Summaries(Note, frozen=True):
+    summaries: list[Summary]
+    notes: list[str]
+
+
+class Listening(Note, frozen=True):
+    host: str
+    port: int
+
+
+class NodeFacts(NamedTuple):
+    sigma: float
+    smoothness: float
+    dim: int
+    seconds: float = 0.0  # of the work that it does for one exchange
+
+
+class Built(Note, frozen=True):
+    facts: list[NodeFacts]
+
+
+class Probed(Note, frozen=True):
+    """Seconds."""
+
+    message: float
+    vector: float
+
+
+class Unlinked(Note, frozen=True):
+    edges: list[tuple[int, int, str]]  # with the cause, where this end knows it
+
+
+class Paused(Note, frozen=True):
+    rounds: int
+
+
+class Rested(Note, frozen=True):
+    rested: bool
+    time: float
+
+
+class State(Note, frozen=True):
+    sample: Sample
+    conserved: Array
+    counts: Counts
+
+
+Answer: TypeAlias = (
+    Done | Pong | Found | Summaries | Listening | Built | Probed | Sample | Unlinked | Paused
+    | Rested | State
+)  # fmt: skip
+
+
+class Reply(Note, frozen=True):
+    id: int
+    answer: Answer
+
+
+Report: TypeAlias = Hello | Sampled | Counts | Log | Failed | Reply

@@ -1,0 +1,108 @@
+"""What a host is told so that it can build its agents."""
+
+from typing import NamedTuple, TypeAlias
+
+from ..optim.vectors import Array, Indices
+from .codec import Note
+from .faults import Fault
+from .tables import LocalFile
+
+
+class Settings(Note, frozen=True):
+    """What is the same for every agent of a run."""
+
+    seed: int = 0
+    epsilon: float = 0.0
+    inject: bool = True  # whether exchanges are held for their edge's delay
+    adaptive: bool = False  # whether clocks follow the measured delays
+    jitter: tuple[str, float] | None = None
+    faults: tuple[Fault, ...] = ()
+
+
+class EdgeSpec(NamedTuple):
+    """One end of an edge. Delays are in units."""
+
+    number: int
+    peer: int
+    delay: float = 1.0
+    own_delay: float = 1.0
+    peer_delay: float = 1.0
+
+
+class NodeSpec(Note, frozen=True):
+    """What an agent knows of the network."""
+
+    index: int
+    name: str
+    edges: list[EdgeSpec]
+
+
+class Recipe(Note, frozen=True):
+    """The plain data that describes a node's function."""
+
+    problem: str  # a built-in's name, or custom
+    index: int
+    name: str
+    nodes: int
+    dim: int
+    l2: float
+    total_rows: int
+    X: Array | None = None
+    y: Array | None = None
+    file: LocalFile | None = None  # where X and y are, if only the node's host can read them
+
+
+class Constants(Note, frozen=True):
+    """A host's part of a method's tuning. Arrays run over its edge ends, unless noted."""
+
+    delay: Array
+    rate: Array
+    s: Array
+    lead: Array
+    weight: Array
+    horizon: Array  # for each node
+    numbers: dict[str, float]  # the same for all nodes
+    matrices: Array | None = None  # one for each edge
+    matrix_of: Indices | None = None
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+    incarnation: int  # how often that worker has been replaced
+
+
+class Source(Note, frozen=True):
+    """A class or function in a file of the user's."""
+
+    path: str
+    name: str
+    text: bytes
+
+
+class Pickled(Note, frozen=True):
+    content: bytes
+
+
+class PickledEach(Note, frozen=True):
+    """An objective for each node, by its index."""
+
+    contents: dict[str, bytes]
+
+
+class Reference(Note, frozen=True):
+    """A file that the worker must find on its own host."""
+
+    path: str
+    name: str
+    sha256: str
+
+
+Code: TypeAlias = Source | Pickled | PickledEach
+
+
+class UserCode(Note, frozen=True):
+    """None stands for a built-in. Only a launcher's own channel carries this, never the network."""
+
+    problem: Code | None = None
+    method: Code | None = None
