@@ -4,6 +4,7 @@ from typing import Any
 
 from ..coordinator.cluster.time_unit import show
 from ..experiment.errors import listing
+from ..experiment.memory import size_text
 from ..results.result import Result
 from ..study.comparison import Comparison
 from ..study.runs import figure, summary_table
@@ -17,7 +18,9 @@ def columns(rows: list[list[str]]) -> str:
 def _answer(x: Any, coefficients: dict[str, Any] | None) -> str:
     if coefficients and all(isinstance(value, float) for value in coefficients.values()):
         return listing((f"{name} {value:.6g}" for name, value in coefficients.items()), 12)
-    return listing((f"{value:.6g}" for value in x), 8)
+    return listing((f"{value:.6g}" for value in x[:8]), 8) + f", … ({len(x):,} in all)" * (
+        len(x) > 8
+    )
 
 
 def _when(seconds: float | None, units: float | None) -> str:
@@ -25,11 +28,31 @@ def _when(seconds: float | None, units: float | None) -> str:
     return ", ".join(f"{figure(value)} {name}" for value, name in pairs if value is not None)
 
 
+def _cost(result: Result) -> str:
+    hessians = f" and {figure(result.hessians)} Hessians" * bool(result.hessians)
+    return f"{figure(result.passes)} passes{hessians} a node, {size_text(result.bytes or 0)} sent"
+
+
+def _scores(result: Result) -> list[tuple[str, str]]:
+    scores = (
+        ("loss", result.loss, ".8g"),
+        ("test loss", result.test_loss, ".6g"),
+        ("accuracy", result.accuracy, ".2%"),
+    )
+    return [
+        (name, f"{value:{form}} at the worst node")
+        for name, value, form in scores
+        if value is not None
+    ]
+
+
 def of_run(result: Result) -> str:
     simulated, clocks = result.engine == "simulator", result.clocks
     rows = [["status", result.status + f": {result.message}" * bool(result.message)]]
     if result.error is not None:
-        rows.append(["error", "at most " * result.error_is_bound + f"{result.error:.2e}"])
+        rows.append(
+            ["error", "at most " * result.error_is_bound + f"{result.error:.2e} ({result.measure})"]
+        )
     if reached := _when(result.time_to_tol, result.units_to_tol):
         rows.append([f"to {result.tol:g}", reached])
     if result.startup is not None:
@@ -41,6 +64,10 @@ def of_run(result: Result) -> str:
             )
         drift = "" if result.drift is None else f", drift {result.drift:.0e}"
         rows.append(["exchanges", f"{result.exchanges:,} ({result.refusals:,} refusals){drift}"])
+        rows.append(["cost", _cost(result)])
+    rows += [[name, text] for name, text in _scores(result)]
+    if result.assisted:
+        rows.append(["assisted", f"the coordinator sent {', '.join(result.assisted)}"])
     if "cpu_load" in clocks:
         kept = "nothing injected"
         if result.time_unit:
@@ -81,7 +108,7 @@ def of_plan(facts: dict[str, Any]) -> str:
     rows = [
         ["graph", f"{facts['nodes']:,} nodes, {facts['edges']:,} edges"],
         ["stragglers", listing(facts["stragglers"]) or "none"],
-        ["method", f"{facts['method']}, {facts['rates']} rates, {facts['step']} step"],
+        ["method", f"{facts['method']}, {facts['rates']} rates, {facts['step'] or 'its own'} step"],
         ["κ", f"{facts['kappa']:.4g} (L_max/σ_min)"],
     ]
     if "gaps" in facts:

@@ -5,6 +5,7 @@ from math import inf
 import numpy as np
 
 from ..experiment.plan import Plan
+from ..optim.models import Model
 from ..optim.vectors import Array
 from .measure.error import NOISE
 
@@ -22,13 +23,19 @@ class CurvatureTracker:
         self.trust = 0.0
         self._ceiling = 1.0
         self._error = inf  # at the last refresh
-        self._at = self._row_norm = self._wait = 0.0
+        self._at = self._good_at = self._row_norm = self._wait = 0.0
         if self.active:
-            rows = [recipe.X for recipe in plan.problem.recipes if recipe.X is not None]
-            total = plan.problem.recipes[0].total_rows
-            self._row_norm = float(np.sqrt(sum(np.vdot(X, X) for X in rows) / total))
+            models = [f for f in plan.problem.objectives if isinstance(f, Model)]
+            squares = sum(f.features.squares(np.ones(f.features.rows)).sum() for f in models)
+            self._row_norm = float(np.sqrt(squares / models[0].total))
             # The time in which every node has exchanged a few times.
             self._wait = 5 / float(plan.network.spectrum.at_nodes(plan.tuning.rates.expected).min())
+
+    def hopeless(self, now: float, error: float) -> bool:
+        """Whether the error has stayed above its start, long after the step was first trusted."""
+        if not self.active or not self.trust or error < 1:
+            self._good_at = now
+        return now > max(2 * self._good_at, self._good_at + 20 * self._wait)
 
     def due(self, now: float, error: float, x: Array) -> bool:
         """Whether to take the Hessians again, with the `trust` that this sets."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..experiment.outline import Outline
 from ..experiment.plan import Plan
+from ..methods.base import CONJUGATE
 from ..results.folder import RunFolder
 from ..results.provenance import experiment_text, resolve
 from .observer import Observer
@@ -25,11 +26,14 @@ class Journal:
         self.overloaded = False
         self.workers: list[dict[str, Any]] = []
         self.pids: list[int | None] = [None] * len(outline.network.names)
+        self.assisted: list[str] = []  # what the coordinator sent during the run
         self.warnings: list[str] = []
         self.events: list[dict[str, Any]] = []
         for note in outline.notes:
             self.warn(note)
         self._experiment = {} if folder is None else resolve(outline.options, folder.path)
+        if outline.code.method is None:
+            self._experiment["method"] = outline.method.name
         self._write_experiment()
 
     def _write_experiment(self) -> None:
@@ -39,7 +43,11 @@ class Journal:
     def settle(self, plan: Plan) -> None:
         """Record what `auto` turned out to mean."""
         self.outline = plan
-        self._experiment["step"] = plan.step
+        self._experiment["measure"] = plan.measure
+        if plan.code.method is None:
+            self._experiment["method"] = plan.method.name
+        if plan.method.needs == CONJUGATE:
+            self._experiment["step"] = plan.step
         if self.unit is not None and not plan.flat_out:
             self._experiment["time_unit"] = self.unit
         self._write_experiment()
@@ -47,6 +55,10 @@ class Journal:
     def warn(self, text: str) -> None:
         self.warnings.append(text)
         self.observer.warn(text)
+
+    def assist(self, what: str) -> None:
+        if what not in self.assisted:
+            self.assisted.append(what)
 
     def log(self, line: str) -> None:
         if self.folder is not None:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..experiment.data.scaling import coefficients
+from ..experiment.data.scaling import coefficients, own_units
 from ..experiment.errors import listing
+from ..optim.custom import UserCodeError
 from ..optim.vectors import Array
 from ..results.folder import csv_text
-from ..results.result import CURVE, FORMAT, NodeResult, Result
+from ..results.result import CURVE, FORMAT, MAX_LISTED, NodeResult, Result
 from .journal import Journal
 from .measure.monitor import Monitor
 
@@ -30,14 +31,28 @@ def checkpoint(journal: Journal, monitor: Monitor | None) -> None:
 
 
 def conclude(journal: Journal, monitor: Monitor | None, status: str, message: str) -> Result:
-    result = make_result(journal, monitor, status, message)
     try:
-        save(journal, monitor, result)
+        if monitor is not None:
+            monitor.close()
+            _save_wide_answer(monitor)
+        save(journal, monitor, result := make_result(journal, monitor, status, message))
+    except UserCodeError as error:  # in scoring
+        save(journal, monitor, result := make_result(journal, monitor, "failed", str(error)))
     except OSError as error:
-        why = f"cannot write to {result.folder}: {error.strerror}"
+        why = f"cannot write to {journal.folder and journal.folder.path}: {error.strerror}"
         why = why if status == "failed" else f"{status}, but {why}"
         return make_result(journal, monitor, "failed", why)
     return result
+
+
+def _save_wide_answer(monitor: Monitor) -> None:
+    """Coefficients that are too many to name."""
+    scaling, folder, x = monitor.plan.problem.scaling, monitor.journal.folder, monitor.sample.x
+    if folder and scaling and scaling.dim == x.shape[1] > MAX_LISTED:
+        np.save(
+            folder.path / "coefficients.npy",
+            own_units(x[monitor.meter.alive].mean(axis=0), scaling),
+        )
 
 
 def make_result(journal: Journal, monitor: Monitor | None, status: str, message: str) -> Result:
@@ -99,6 +114,7 @@ def _unstarted(journal: Journal, status: str, message: str) -> Result:
         nodes=[NodeResult(name, nothing, delay, 0, pid, True) for name, delay, pid in nodes],
         folder=journal.folder.path if journal.folder else None,
         curve=dict.fromkeys(CURVE, nothing),
+        assisted=journal.assisted,
     )
 
 
@@ -118,9 +134,13 @@ def _with_answer(result: Result, monitor: Monitor) -> Result:
     return replace(
         result,
         message=message,
-        step=monitor.plan.step,
+        step=monitor.plan.step or None,
+        measure=monitor.plan.measure,
         error=monitor.error if monitor.error < inf else None,
-        error_is_bound=not monitor.plan.problem.solvable,
+        error_is_bound=monitor.meter.is_bound,
+        loss=monitor.scores.loss,
+        test_loss=monitor.scores.test_loss,
+        accuracy=monitor.scores.accuracy,
         x=mean,
         coefficients=_coefficients(monitor, mean),
         drift=monitor.drift,
@@ -140,6 +160,9 @@ def _with_progress(result: Result, monitor: Monitor) -> Result:
         refusals=int(totals.total(lambda counts: counts.refusals)),
         messages=int(totals.total(lambda counts: counts.messages)),
         backoffs=monitor.stopping.backoffs,
+        passes=monitor.spent.passes / len(result.nodes),
+        hessians=monitor.spent.hessians / len(result.nodes),
+        bytes=monitor.spent.bytes,
         curve={name: np.array(column) for name, column in curve.items()},
     )
 
@@ -156,7 +179,7 @@ def _parts(monitor: Monitor) -> list[dict[str, Any]]:
             "nodes": [monitor.plan.network.names[k] for k in part.nodes],
             "x": (x := sample.x[part.nodes].mean(axis=0)).tolist(),
             "coefficients": _coefficients(monitor, x),
-            "error": meter.part_error(part, sample.x, sample.slopes),
+            "error": meter.part_error(part, sample),
         }
         for part in meter.parts
         if len(meter.parts) > 1

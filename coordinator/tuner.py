@@ -20,6 +20,12 @@ class Tuner:
     def take_rates(self, rates: Rates) -> None:
         self.tuning = self.plan.tune(self.facts, rates)
 
+    def fall_back(self) -> None:
+        """To the scalar step, for good."""
+        self.curvature.active = False
+        self.facts = self.plan.facts
+        self.take_rates(self.tuning.rates)
+
     def follow_curvature(self, now: float, error: float, x: Array) -> bool:
         """Whether the steps were replaced."""
         if not self.curvature.due(now, error, x):

@@ -4,7 +4,8 @@ from math import log
 
 import numpy as np
 
-from ..optim.objectives import minimise_sum
+from ..methods.base import CONJUGATE
+from ..optim.central import whole_hessian
 from .plan import Plan
 
 DEFAULT_TOL = 1e-6  # stands in for --tol 0
@@ -15,10 +16,9 @@ def _slack(plan: Plan) -> float:
     problem = plan.problem
     if problem.kind == "average" or not problem.solvable or plan.step == "curvature":
         return 1.0
-    if problem.dim > 300:
+    if problem.dim > 300 or plan.method.needs != CONJUGATE:
         return 1.0
-    best = minimise_sum(problem.objectives)
-    total = sum((f.hessian(best) for f in problem.objectives), np.zeros((problem.dim,) * 2))
+    total = whole_hessian(problem.objectives, problem.optimum)
     return float(problem.smoothness.sum() / np.linalg.eigvalsh(total)[-1])
 
 
@@ -35,6 +35,8 @@ def advice(plan: Plan) -> str:
     """What would make this experiment end sooner."""
     options, problem = plan.options, plan.problem
     ways = [f"--method {plan.method.faster}"] if plan.method.faster else []
+    if plan.method.needs == CONJUGATE and problem.kind in ("logistic", "multinomial"):
+        ways.append("--method auto")
     if plan.schedule.clocked and options.rates == "paper":
         ways.append("--rates tuned")
     if problem.kind == "ridge" and plan.step == "scalar" and problem.solvable:

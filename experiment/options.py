@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from ..methods.catalogue import METHODS
+from ..methods.catalogue import METHODS, automatic
 from . import values as v
 from .errors import InputError, suggest
 from .files import read_text
@@ -16,12 +16,19 @@ from .graphs.generators import is_generated
 
 PROBLEMS = ("average", "ridge", "logistic", "multinomial")
 MAX_DIM = 10_000_000
+AUTO = "auto"
+METHOD_NAMES = (AUTO, *METHODS)
+DUAL_FLAGS = ("rates", "step", "epsilon", "momentum", "model")
 
 
 def _option(group: str, default: Any, parse: v.Parser, hint: str, text: str) -> Any:
     return field(
         default=default, metadata={"group": group, "parse": parse, "hint": hint, "help": text}
     )
+
+
+def _plain(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
 
 
 @dataclass(frozen=True)
@@ -38,9 +45,11 @@ class Options:
     problem: Any = _option("problem", "average", v.anything, "NAME",
         "average, ridge, logistic, multinomial, or file.py:name")
     data: Any = _option("problem", None, v.anything, "FILE",
-        "CSV, TSV, LIBSVM, .npy or .npz; a folder, or a path with {node}, for one file per node")
+        "CSV, TSV, LIBSVM, IDX, .npy or .npz; a folder, or a path with {node}, for one file per node")
     target: Any = _option("problem", None, v.anything, "COLUMN",
         "the label column: its name, its number from 1, or last")
+    test: Any = _option("problem", None, v.held_out, "FILE|SHARE",
+        "rows to score the nodes on: a table like --data, or a share of it such as 20%")
     l2: float = _option("problem", 0.1, v.positive, "X", "the penalty")
     dim: int | None = _option("problem", None, v.whole(1, MAX_DIM), "N",
         "the vector length when there is no table (default 1)")
@@ -58,8 +67,8 @@ class Options:
     encoding: str | None = _option("problem", None, v.text, "NAME",
         "the code page of text files that are not Unicode")
 
-    method: Any = _option("method", "cacdm", v.anything, "NAME",
-        f"{', '.join(METHODS)}, or file.py:name")
+    method: Any = _option("method", AUTO, v.anything, "NAME",
+        f"{', '.join(METHOD_NAMES)}, or file.py:name")
     rates: str = _option("method", "tuned", v.choice("paper", "tuned"), "paper|tuned",
         "the RLNM clocks' rates")
     step: str = _option("method", "auto", v.choice("auto", "scalar", "curvature"),
@@ -88,6 +97,8 @@ class Options:
         "cut:edge=3-4,…, drop:p=0.01")
 
     tol: float = _option("run", 1e-6, v.number(0), "X", "stop at this error; 0 runs to the timeout")
+    measure: str = _option("run", AUTO, v.choice(AUTO, "local", "distance", "gradient"),
+        "local|distance|gradient", "what the error is; auto is local where x* is quick to find")
     timeout: float = _option("run", 60.0, v.limit, "TIME", "stop after this much wall-clock time")
     max_units: float | None = _option("run", None, v.positive, "X", "stop after this many units")
     time_unit: float | str = _option("run", "auto", v.time_unit, "TIME",
@@ -133,7 +144,7 @@ class Options:
         known = {option.name: option for option in fields(self)}
         parsed: dict[str, Any] = {}
         for key, value in changes.items():
-            name = key.strip().lower().replace("-", "_")
+            name = _plain(key)
             where = f"{source}: {key}" if source else f"--{name.replace('_', '-')}"
             if name not in known:
                 place = f"{source}: " if source else ""
@@ -145,15 +156,29 @@ class Options:
                 parsed[name] = option.default if value is None else option.metadata["parse"](value)
             except ValueError as error:
                 raise InputError(f"{where} {value!r} {error}") from None
-        for name, builtin in (("problem", PROBLEMS), ("method", METHODS)):
+        for name, builtin in (("problem", PROBLEMS), ("method", METHOD_NAMES)):
             if isinstance(word := parsed.get(name), str) and word.lower() in builtin:
                 parsed[name] = word.lower()
+        # A flag of the dual methods asks for one of them, even at its default value.
+        flagged = any(
+            value is not None and _plain(key) in DUAL_FLAGS for key, value in changes.items()
+        )
+        if (
+            flagged
+            and isinstance(method := parsed.get("method", self.method), str)
+            and method == AUTO
+        ):
+            parsed["method"] = automatic("average", is_narrow=True, dual_flags=True).name
         return replace(self, **parsed)
+
+    @property
+    def dual_flags(self) -> bool:
+        return any(getattr(self, name) != getattr(Options, name) for name in DUAL_FLAGS)
 
     def files(self) -> dict[str, tuple[str, str]]:
         """The options that name input files: the path, and any :name after it."""
         found = {}
-        for name in ("graph", "data", "delays", "problem", "method"):
+        for name in ("graph", "data", "test", "delays", "problem", "method"):
             value = getattr(self, name)
             if not isinstance(value, str) or (name == "graph" and is_generated(value)):
                 continue

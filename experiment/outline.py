@@ -1,21 +1,24 @@
 """A checked experiment without its problem: all that is known before any data is read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..methods.base import Method
+from ..methods.catalogue import automatic
 from ..node.schedules.catalogue import SCHEDULES
 from ..node.schedules.schedule import Schedule
 from ..node.user_code import load_method
+from ..optim.models import narrow
 from ..optim.vectors import Indices
 from ..protocol.faults import Fault
 from ..protocol.specs import EdgeSpec, NodeSpec, Settings, UserCode
 from .errors import InputError
 from .faults import parse_fault
 from .graphs.network import Network, build_network
-from .options import Options
+from .options import AUTO, Options
+from .problem import kind_of
 from .user_code import describe_code
 
 
@@ -61,7 +64,17 @@ class Outline:
             adaptive=self.flat_out,
             jitter=(kind, float(amount)) if kind and not self.flat_out else None,
             faults=self.faults,
+            nodes=len(self.network.names),
+            edges=len(self.network.edges),
         )
+
+    def with_width(self, dim: int) -> "Outline":
+        """`--method auto` is settled only once the problem's dimension is known."""
+        options = self.options
+        if self.code.method is not None or options.method != AUTO:
+            return self
+        is_narrow = narrow(len(self.network.names), dim)
+        return replace(self, method=automatic(kind_of(options), is_narrow, options.dual_flags))
 
     @cached_property
     def specs(self) -> list[NodeSpec]:
@@ -95,7 +108,10 @@ def make_outline(options: Options, simulated: bool) -> Outline:
     if len({f.nodes[0] for f in faults if f.lasting and f.kind != "cut"}) == len(names):
         raise InputError("the faults leave no node alive")
     code = UserCode(*(describe_code(options, name, len(names)) for name in ("problem", "method")))
-    method = load_method(method_label(options.method), code.method, names[0])
+    if code.method is None and options.method == AUTO:
+        method = automatic(kind_of(options), True, options.dual_flags)
+    else:
+        method = load_method(method_label(options.method), code.method, names[0])
     if not simulated and options.time_unit == 0 and ((network.delay != 1).any() or options.jitter):
         network = Network(
             names, network.edges, np.ones(len(names)), np.ones(len(network.edges)), []

@@ -5,16 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
+from ..methods.base import CONJUGATE, Node
 from ..methods.tuning import Facts, Tuning
 from ..node.schedules.schedule import Clocks
-from ..optim.custom import UserCodeError
+from ..node.user_code import check_needs
+from ..optim.custom import CustomObjective, UserCodeError
+from ..optim.models import MAX_MATRIX_DIM, narrow
 from ..optim.rates import Rates
 from ..optim.steps import Curvature, Steps
 from ..optim.vectors import Array
+from ..protocol.reports import NodeFacts
+from .data.scaling import MAX_FILLED
 from .errors import InputError
+from .memory import check_memory
 from .options import Options
 from .outline import Outline, make_outline
-from .problem import Problem, build_problem, node_files, reading_of
+from .problem import Problem, assemble, build_objectives, node_files, read_problem, reading_of
 
 MAX_STEP_MATRICES = 50_000_000  # edges × dimension², for `--step curvature`
 AUTO_CURVATURE_DIM = 150
@@ -24,7 +30,21 @@ CAUTION = 0.7  # real rates wander, and momentum tuned for too high a rate diver
 @dataclass(frozen=True)
 class Plan(Outline):
     problem: Problem
-    step: str
+    step: str  # the dual step, or the form of a method that takes none
+    measure: str
+
+    @property
+    def needs_slopes(self) -> bool:
+        """Whether the error rests on the nodes' own gradients, for want of anything central."""
+        objectives = self.problem.objectives
+        if self.measure == "gradient":
+            return not objectives or not all(f.has_grad for f in objectives)
+        return not self.problem.solvable
+
+    @property
+    def needs_optima(self) -> bool:
+        """Whether the error's divisor needs each node's own optimum, where the dual methods start."""
+        return self.measure == "local" and self.method.needs != CONJUGATE
 
     @cached_property
     def facts(self) -> Facts:
@@ -42,7 +62,11 @@ class Plan(Outline):
         curvature = Curvature(
             problem.sigma, problem.smoothness, hessians, problem.kind == "average"
         )
-        return Facts(Steps(self.network.spectrum, curvature), self.as_printed and not self.flat_out)
+        steps, example = (
+            Steps(self.network.spectrum, curvature),
+            next(iter(problem.objectives), None),
+        )
+        return Facts(steps, self.as_printed and not self.flat_out, example)
 
     @cached_property
     def tuning(self) -> Tuning:
@@ -70,15 +94,42 @@ def prepare(options: Options, simulated: bool) -> Outline:
     try:
         outline = make_outline(options, simulated)
         if not outline.local_data:
-            notes: list[str] = []
-            problem = build_problem(options, outline.network, outline.code.problem, notes)
-            return complete(outline, problem, notes)
+            return _with_data(outline)
     except UserCodeError as error:
         raise InputError(str(error)) from None
     reading_of(options)
     if "{node}" not in str(options.data) or not node_files(options, outline.network.names):
         raise InputError("--local-data needs --data with {node} in it, as in data/{node}.csv")
+    if options.test is not None and outline.code.problem is not None:
+        raise InputError("with --local-data, --test needs a built-in problem")
+    if isinstance(options.test, float):
+        raise InputError("with --local-data the rows stay away, so --test needs a file of its own")
     return outline
+
+
+def _with_data(outline: Outline) -> Plan:
+    notes: list[str] = []
+    draft = read_problem(outline.options, outline.network, outline.code.problem, notes)
+    objectives = build_objectives(draft, outline.code.problem)
+    first, nodes, edges = objectives[0], len(objectives), len(outline.network.edges)
+    outline = outline.with_width(first.dim)
+    method, options = outline.method, outline.options
+    if (
+        draft.held_out
+        and isinstance(first, CustomObjective)
+        and not hasattr(first.inner, "predict")
+    ):
+        raise InputError("--test needs an objective with predict(x, X), which gives the labels")
+    for objective in objectives:
+        check_needs(method, objective)
+    if outline.simulated or not (options.dask or options.listen):
+        data = sum(recipe.nbytes for recipe in draft.recipes) * (1 if outline.simulated else 2)
+        numbers = method.numbers_held(first, nodes, edges) + 4 * nodes * first.dim
+        what = f"{method.name} on {nodes:,} nodes and {edges:,} edges in {first.dim:,} dimensions"
+        check_memory(what, data + 8 * numbers, "use a smaller graph, or several machines")
+    variant = method(Node(0, outline.network.names[0], first, None, [], nodes, edges)).variant()
+    facts = [NodeFacts(f.sigma, f.smoothness, f.dim) for f in objectives]
+    return complete(outline, assemble(draft, facts, objectives), variant, notes)
 
 
 def make_plan(options: Options) -> Plan:
@@ -88,13 +139,25 @@ def make_plan(options: Options) -> Plan:
     return plan
 
 
-def complete(outline: Outline, problem: Problem, notes: list[str]) -> Plan:
+def complete(outline: Outline, problem: Problem, variant: str | None, notes: list[str]) -> Plan:
     """Refuse a step or a method that does not fit the problem."""
-    step = _choose_step(outline, problem)
+    step = _choose_step(outline, problem) if outline.method.needs == CONJUGATE else variant or ""
     outline.method.check(outline.network.names[0], problem.dim)
     known = {field.name: getattr(outline, field.name) for field in fields(Outline)}
     known["notes"] += tuple(notes)
-    return Plan(**known, problem=problem, step=step)
+    return Plan(**known, problem=problem, step=step, measure=_choose_measure(outline, problem))
+
+
+def _choose_measure(outline: Outline, problem: Problem) -> str:
+    if outline.options.measure != "auto":
+        return outline.options.measure
+    if problem.kind in ("average", "custom") or (scaling := problem.scaling) is None:
+        return "local"
+    # `local` needs every node's own optimum as well as x*.
+    small = outline.local_data or scaling.rows * len(scaling.columns) <= MAX_FILLED
+    if small and narrow(len(problem.recipes), problem.dim):
+        return "local"
+    return "distance" if problem.solvable and problem.dim <= MAX_MATRIX_DIM // 4 else "gradient"
 
 
 def _choose_step(outline: Outline, problem: Problem) -> str:
@@ -104,7 +167,7 @@ def _choose_step(outline: Outline, problem: Problem) -> str:
     obstacle = None
     if not problem.solvable:
         obstacle = "needs a built-in problem"
-    elif size > MAX_STEP_MATRICES:
+    elif size > MAX_STEP_MATRICES or not narrow(len(problem.recipes), problem.dim):
         obstacle = (
             "holds a matrix for each edge, and edges × dimensions² is past the limit of "
             f"{MAX_STEP_MATRICES:,}"

@@ -1,49 +1,67 @@
 """Each node's function, from the options and the data."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from msgspec.structs import replace
+from msgspec import structs
 
 from ..node.objectives import build_objective
 from ..node.user_code import load_code
+from ..optim.central import minimise_sum
 from ..optim.custom import CustomObjective
 from ..optim.objectives import Objective
-from ..optim.vectors import Array
+from ..optim.vectors import Array, Indices
 from ..protocol.reports import NodeFacts
-from ..protocol.specs import Code, Recipe
-from ..protocol.tables import Reading, Scaling
-from .data.scaling import check_labels, merge, scaled, summarise
+from ..protocol.specs import Code, Recipe, SparseRows
+from ..protocol.tables import Reading, Scaling, Summary
+from .data.scaling import check_columns, check_labels, merge, summarise, with_rows
 from .data.sources import read_table
-from .data.split import deal, parse_split
+from .data.split import deal, hold_out, parse_split
 from .data.table import Table
 from .errors import InputError, listing
 from .graphs.network import Network
+from .memory import check_memory
 from .options import PROBLEMS, Options
 
-MAX_MODEL_DIM = 2_000  # the built-in models hold d×d matrices
-MAX_COLUMNS = 100_000
-MAX_STATE = 50_000_000  # nodes × dimension
-MAX_MATRICES = 500_000_000  # nodes × dimension²
+MAX_STATE = 250_000_000  # nodes × dimension, which one sample must hold twice
 _LABELS = {"average": "named", "custom": "optional"}
+
+Share = tuple[Table, Indices | None]  # a node's table, and which of its rows if not all
 
 
 @dataclass(frozen=True)
-class Problem:
-    kind: str  # a built-in's name, or custom
+class Draft:
+    """A problem whose data is read and scaled, and whose objectives are not yet built."""
+
     recipes: list[Recipe]
     scaling: Scaling | None
+    held_out: Recipe | None  # the rows of `--test`
+
+
+@dataclass(frozen=True)
+class Problem(Draft):
     dim: int
     sigma: Array
     smoothness: Array
     objectives: list[Objective]  # empty when the data stays on other hosts
 
     @property
+    def kind(self) -> str:
+        """A built-in's name, or custom."""
+        return self.recipes[0].problem
+
+    @property
     def solvable(self) -> bool:
         """Whether a central solution exists to measure against."""
         return self.kind != "custom" and bool(self.objectives)
+
+    @cached_property
+    def optimum(self) -> Array:
+        return minimise_sum(self.objectives)
 
 
 def kind_of(options: Options) -> str:
@@ -57,7 +75,6 @@ def reading_of(options: Options) -> Reading:
     named = isinstance(options.target, str | int)
     return Reading(
         _LABELS.get(kind, "required"),
-        MAX_COLUMNS if kind in ("average", "custom") else MAX_MODEL_DIM,
         str(options.target) if named else None,
         column if split == "column" else None,
         options.ignore,
@@ -97,14 +114,24 @@ def node_files(options: Options, names: list[str]) -> list[str] | None:
     return [str(found[name][0]) for name in names]
 
 
-def _shards(options: Options, network: Network, notes: list[str]) -> list[Table]:
+def _shares(
+    options: Options, network: Network, notes: list[str]
+) -> tuple[list[Share], list[Table]]:
+    """Each node's rows, and those that a share in `--test` holds out."""
+    share = options.test if isinstance(options.test, float) else 0.0
     if (files := node_files(options, network.names)) is not None:
         found: list[str] = []
-        shards = [load_table(options, file, found) for file in files]
+        pairs = [hold_out(load_table(options, file, found), share, options.seed) for file in files]
         notes += brief(found)
-        return shards
-    table = load_table(options, options.data, notes)
-    return [table.take(rows) for rows in deal(table, network, options.split, options.seed)]
+        return [(kept, None) for kept, _ in pairs], [held for _, held in pairs if len(held)]
+    table, held = hold_out(load_table(options, options.data, notes), share, options.seed)
+    dealt = deal(table, network, options.split, options.seed)
+    return [(table, rows) for rows in dealt], [held] if len(held) else []
+
+
+def _tables(shares: list[Share]) -> Iterator[Table]:
+    """One at a time, so that the whole table is never held twice in the same form."""
+    return (table if rows is None else table.take(rows) for table, rows in shares)
 
 
 def brief(notes: list[str]) -> list[str]:
@@ -117,69 +144,114 @@ def bare_recipes(options: Options, names: list[str], scaling: Scaling | None) ->
     dim = scaling.dim if scaling else options.dim or 1
     if scaling and options.dim not in (None, dim):
         raise InputError(f"--dim {options.dim} does not fit the table, which gives {dim}")
-    check_dimension(kind, nodes, dim)
+    check_dimension(nodes, dim)
     rows = scaling.rows if scaling else 0
     return [Recipe(kind, k, name, nodes, dim, options.l2, rows) for k, name in enumerate(names)]
 
 
-def check_dimension(kind: str, nodes: int, dim: int) -> None:
+def check_dimension(nodes: int, dim: int) -> None:
+    what = f"{nodes:,} nodes × {dim:,} dimensions"
+    check_memory(what, 8 * 12 * nodes * dim)
     if nodes * dim > MAX_STATE:
-        raise InputError(f"{nodes:,} nodes × {dim:,} dimensions is past the limit of {MAX_STATE:,}")
-    if kind not in ("average", "custom") and (
-        dim > MAX_MODEL_DIM + 1 or nodes * dim**2 > MAX_MATRICES
-    ):
-        raise InputError(
-            f"{kind} in {dim:,} dimensions on {nodes:,} nodes is past the limits: "
-            f"{MAX_MODEL_DIM:,} dimensions, and {MAX_MATRICES:,} for nodes × dimensions²"
-        )
+        raise InputError(f"{what} is past the limit of {MAX_STATE:,}")
 
 
-def build_problem(
-    options: Options, network: Network, code: Code | None, notes: list[str]
-) -> Problem:
+def wants_moments(options: Options) -> bool:
+    return options.standardize and kind_of(options) != "average"
+
+
+def scaling_of(
+    options: Options, summaries: list[Summary], code: Code | None, notes: list[str]
+) -> Scaling:
     kind = kind_of(options)
-    scaling = None
+    takes_sparse = kind == "custom" and getattr(load_code(code), "sparse", False) is True
+    scaling = merge(summaries, kind, options.intercept, takes_sparse)
+    if kind == "custom" and scaling.sparse and options.standardize:
+        notes.append("the objective gets a sparse X, so its features are scaled but not centred")
+    return scaling
+
+
+def read_problem(options: Options, network: Network, code: Code | None, notes: list[str]) -> Draft:
+    kind = kind_of(options)
     if options.data is None:
         if kind not in ("average", "custom"):
             raise InputError(f"--problem {kind} needs --data")
-        if options.target is not None or options.split != "even" or options.ignore:
-            raise InputError("--target, --split and --ignore need --data")
-        recipes = bare_recipes(options, network.names, None)
-    else:
-        shards = _shards(options, network, notes)
-        summaries = [summarise(shard, kind) for shard in shards]
-        scaling = merge(summaries, kind, options.standardize, options.intercept)
-        recipes = bare_recipes(options, network.names, scaling)
-        for k in reversed(range(len(recipes))):
-            features, labels = scaled(shards.pop(), scaling)
-            recipes[k] = replace(recipes[k], X=features, y=labels)
+        if (
+            options.target is not None
+            or options.split != "even"
+            or options.ignore
+            or options.test is not None
+        ):
+            raise InputError("--target, --split, --ignore and --test need --data")
+        return Draft(bare_recipes(options, network.names, None), None, None)
+    shares, held = _shares(options, network, notes)
+    summaries = [summarise(table, kind, wants_moments(options)) for table in _tables(shares)]
+    scaling = scaling_of(options, summaries, code, notes)
+    bare = bare_recipes(options, network.names, scaling)
+    recipes = [with_rows(r, table, scaling) for r, table in zip(bare, _tables(shares), strict=True)]
+    return Draft(recipes, scaling, held_out_rows(options, held, bare[0], scaling, notes))
+
+
+def held_out_rows(
+    options: Options, held: list[Table], like: Recipe, scaling: Scaling, notes: list[str]
+) -> Recipe | None:
+    if options.test is None:
+        return None
+    if scaling.problem == "average":
+        raise InputError("--test needs a problem with labels")
+    if not isinstance(options.test, float):
+        reading = structs.replace(reading_of(options), held_out=True, labels="required")
+        held = [read_table(options.test, None, reading, notes)]
+        check_columns(held[0].source, held[0].columns, "--data", scaling.columns)
+        check_labels(held[0], scaling.problem)
+    if not held:
+        raise InputError(f"--test {options.test:g} holds out no row")
+    return _joined([with_rows(like, table, scaling) for table in held])
+
+
+def _joined(parts: list[Recipe]) -> Recipe:
+    first, labels = parts[0], [part.y for part in parts if part.y is not None]
+    if not labels:
+        raise InputError("--test needs labels; name their column with --target")
+    y = np.concatenate(labels)
+    whole = structs.replace(first, y=y, total_rows=len(y), l2=0.0)
+    if len(parts) == 1:
+        return whole
+    if first.sparse is None:
+        return structs.replace(whole, X=np.concatenate([part.X for part in parts]))
+    blocks = [part.sparse for part in parts if part.sparse is not None]
+    lengths = np.concatenate([[0], *(np.diff(block.starts) for block in blocks)])
+    values, columns = (
+        np.concatenate([b.values for b in blocks]),
+        np.concatenate([b.columns for b in blocks]),
+    )
+    return structs.replace(
+        whole, sparse=SparseRows(values, columns, lengths.cumsum(), first.sparse.shift)
+    )
+
+
+def build_objectives(draft: Draft, code: Code | None) -> list[Objective]:
     factory = load_code(code)
-    objectives = [build_objective(recipe, factory) for recipe in recipes]
-    facts = [NodeFacts(f.sigma, f.smoothness, f.dim) for f in objectives]
-    problem = assemble(kind, recipes, scaling, facts, objectives)
-    for objective in objectives:
-        if isinstance(objective, CustomObjective):
-            objective.check()
-    return problem
+    return [build_objective(recipe, factory) for recipe in draft.recipes]
 
 
-def assemble(
-    kind: str,
-    recipes: list[Recipe],
-    scaling: Scaling | None,
-    facts: list[NodeFacts],
-    objectives: list[Objective],
-) -> Problem:
-    sigma, smoothness, dims, _ = np.array(facts, dtype=float).T
+def assemble(draft: Draft, facts: list[NodeFacts], objectives: list[Objective]) -> Problem:
+    recipes = draft.recipes
+    sigma, smoothness, dims = np.array([fact[:3] for fact in facts], dtype=float).T
     if (odd := np.flatnonzero(dims != dims[0])).size:
         raise InputError(
             f"node {recipes[odd[0]].name} has dimension {dims[odd[0]]:.0f}, "
             f"but node {recipes[0].name} has {dims[0]:.0f}"
         )
-    check_dimension(kind, len(recipes), int(dims[0]))
+    check_dimension(len(recipes), int(dims[0]))
     if not (condition := (smoothness / sigma).max()) < 1e14:
         raise InputError(
             f"the nodes' condition number reaches {condition:.1e}, which leaves no digits to work "
             "with; raise --l2, or let the features be standardized"
         )
-    return Problem(kind, recipes, scaling, int(dims[0]), sigma, smoothness, objectives)
+    for objective in objectives:
+        if isinstance(objective, CustomObjective):
+            objective.check()
+    return Problem(
+        recipes, draft.scaling, draft.held_out, int(dims[0]), sigma, smoothness, objectives
+    )

@@ -8,17 +8,16 @@ from typing import Any
 
 import cloudpickle
 
-from ..methods.catalogue import METHODS
 from ..protocol.specs import Code, Pickled, PickledEach, Source
 from .errors import InputError, suggest
 from .files import open_bytes
-from .options import PROBLEMS, Options
+from .options import METHOD_NAMES, PROBLEMS, Options
 
 
 def describe_code(options: Options, option: str, nodes: int) -> Code | None:
     """None for a built-in. `option` is problem or method."""
     value = getattr(options, option)
-    builtin = PROBLEMS if option == "problem" else tuple(METHODS)
+    builtin = PROBLEMS if option == "problem" else METHOD_NAMES
     if isinstance(value, str):
         if value in builtin:
             return None

@@ -70,6 +70,17 @@ def share(value: Any) -> float:
     return found
 
 
+def held_out(value: Any) -> Any:
+    """A share as a float, or else a file or a table as it is."""
+    if isinstance(value, str | numbers.Real) and re.fullmatch(
+        r"\s*[-+]?[0-9.]+(e-?[0-9]+)?\s*%?\s*", str(value)
+    ):
+        if not 0 < (found := share(value)) < 1:
+            raise ValueError("must be a file, or a share between 0 and 1")
+        return found
+    return anything(value)
+
+
 def duration(value: Any) -> float:
     """Seconds, from a number or text such as 2ms."""
     match = re.fullmatch(r"\s*([-+0-9.e]+)\s*([a-zµ]*)\s*", str(value).lower())

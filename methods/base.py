@@ -1,10 +1,10 @@
 """The seam between a method and its schedule."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from ..optim.objectives import Objective
+from ..optim.objectives import Cost, Objective
 from ..optim.rates import Rates
 from ..optim.rules import Pair
 from ..optim.vectors import Vector
@@ -40,6 +40,8 @@ class Node:
     objective: Objective
     zero: Vector
     neighbours: Sequence[Neighbour]
+    nodes: int = 1  # in the whole network
+    edges: int = 0
 
 
 class Method:
@@ -54,6 +56,7 @@ class Method:
     survives: ClassVar[frozenset[str]] = frozenset({OUTAGE})
     accelerated: ClassVar[bool] = False  # it has momentum, which `damped` lowers
     mixes: ClassVar[bool] = False  # its state moves between events, by `advance`
+    retunes: ClassVar[bool] = False  # flat out, it needs constants for the measured delays
     takes_floats: ClassVar[bool] = False  # in scalar averaging its vectors may be plain floats
     faster: ClassVar[str | None] = None  # the method to suggest when this one is too slow
 
@@ -62,6 +65,7 @@ class Method:
     def __init__(self, node: Node) -> None:
         self.node = node
         self.constants: Mapping[str, float] = {}
+        self.cost = Cost()
 
     # For the whole network, in the coordinator.
 
@@ -83,6 +87,19 @@ class Method:
     @classmethod
     def check(cls, name: str, dim: int) -> None:
         """Before a run, raise UserCodeError if the method cannot work on a node of this size."""
+
+    @classmethod
+    def numbers_held(cls, objective: Objective, nodes: int, edges: int) -> int:
+        """Roughly, by all nodes together, beside their data."""
+        return objective.dim * (8 * nodes + 6 * edges)
+
+    def variant(self) -> str | None:
+        """Which form of itself it takes on this node's problem, if it has several."""
+        return None
+
+    def rehearse(self) -> tuple[Callable[[], object], float]:
+        """Work like that of one exchange, to time; and how many times as long the longest takes."""
+        return lambda: self.node.objective.grad(self.node.zero), 1.0
 
     # On every schedule.
 
@@ -157,6 +174,10 @@ class Method:
     def forget(self, edge: Neighbour, gain: Vector) -> None:
         """The neighbour was given up, and the edge's flow gained this in going back to zero."""
         self.repair(edge, gain)
+
+    def alone(self) -> Callable[[], object] | None:
+        """What a node does once it has no neighbour left, if anything. It may run in a thread."""
+        return None
 
     def advance(self, elapsed: float) -> None:
         """Let that many units pass with no event."""

@@ -17,6 +17,7 @@ class CDM(DualMethod):
     name = "cdm"
     schedule = NODE_LOCKS
     survives = EVERYTHING
+    retunes = True
     faster: ClassVar[str | None] = "cacdm"
 
     def task(self, edge: Neighbour) -> Vector:

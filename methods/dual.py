@@ -1,9 +1,15 @@
 """What the dual methods share: a node's estimate is ∇f*(its dual), and the duals sum to zero."""
 
+from collections.abc import Callable
+from itertools import cycle
 from math import sqrt
 from typing import Any
 
-from ..optim.vectors import Vector
+import numpy as np
+
+from ..optim.models import Model
+from ..optim.objectives import Average, Objective
+from ..optim.vectors import Vector, norm
 from .base import CONJUGATE, Method, Node
 
 
@@ -15,8 +21,8 @@ class DualMethod(Method):
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
-        self.conjugate = node.objective.estimate
-        self.remembers = not node.objective.closed_form  # long vectors kept alive crowd the cache
+        self.conjugate = node.objective.conjugate(self.cost)
+        self.closed_form = node.objective.closed_form
         self.latest: tuple[Vector, Vector] = node.zero, node.zero
 
     def start(self) -> None:
@@ -24,15 +30,33 @@ class DualMethod(Method):
 
     def solve(self, task: Vector) -> Vector:
         x = self.conjugate(task)
-        if self.remembers:
+        if self.closed_form:
+            self.cost.passes += 1
+        else:
             self.latest = x, task
         return x
+
+    def rehearse(self) -> tuple[Callable[[], object], float]:
+        """One ∇f* from a nearby point, as early in a run."""
+        f, rng = self.node.objective, np.random.default_rng(0)
+        reach = 0.1 * f.sigma * (1 + norm(f.estimate(np.zeros(f.dim)))) / f.dim**0.5
+        duals = cycle(reach * rng.standard_normal((3, min(f.dim, 1000))))
+        return lambda: f.estimate(np.resize(next(duals), f.dim)), 1.0
+
+    @classmethod
+    def numbers_held(cls, objective: Objective, nodes: int, edges: int) -> int:
+        dim = objective.dim
+        solver = 3 * dim if isinstance(objective, Model) and objective.narrow else 50
+        return super().numbers_held(objective, nodes, edges) + nodes * dim * solver * (
+            not isinstance(objective, Average)
+        )
 
     def look(self, elapsed: float) -> Vector:
         return self.u
 
     def read(self, seen: Any, slope: bool) -> tuple[Vector, Vector]:
-        return self.solve(seen), seen
+        self.latest = self.node.objective.estimate(seen), seen
+        return self.latest
 
     def recent(self) -> tuple[Vector, Vector]:
         return self.latest

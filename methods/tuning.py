@@ -5,6 +5,7 @@ from math import inf
 
 import numpy as np
 
+from ..optim.objectives import Objective
 from ..optim.rates import Rates
 from ..optim.steps import Steps
 from ..optim.vectors import Array, Indices
@@ -17,6 +18,7 @@ HORIZON = 25  # mean waits between a node's exchanges; a longer wait has a chanc
 class Facts:
     steps: Steps  # with the graph, and each node's σ and L
     as_printed: bool = False  # constants follow the paper, not our tuning
+    objective: Objective | None = None  # any node's, for its kind and size, if one is at hand
 
 
 @dataclass(frozen=True)

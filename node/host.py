@@ -12,7 +12,7 @@ from ..optim.vectors import Array, Vector
 from ..protocol.faults import Conditions, change_times, conditions_at
 from ..protocol.framing import PeerError
 from ..protocol.messages import Message
-from ..protocol.reports import Counts, GiveUp, Sample
+from ..protocol.reports import Counts, GiveUp, Sample, Spent
 from ..protocol.specs import Constants, EdgeSpec, NodeSpec, Settings
 from .schedules.agent import Agent, Alarm, Edge
 from .schedules.catalogue import SCHEDULES
@@ -45,7 +45,7 @@ class Host:
         self.give_ups: list[GiveUp] = []
         self.upsets = 0  # changes that may raise the error with no fault in the method
         self.overflow: int | None = None  # a node whose step was not finite
-        self.messages = 0
+        self.messages = self.bytes = 0
 
     def set(self, alarm: Alarm, at: float) -> None:
         raise NotImplementedError
@@ -72,7 +72,9 @@ class Host:
             self.ends[edge] = end
         scalar = method.takes_floats and isinstance(objective, Average) and objective.dim == 1
         zero = 0.0 if scalar else np.zeros(objective.dim)
-        node = Node(spec.index, spec.name, objective, zero, edges)
+        node = Node(
+            spec.index, spec.name, objective, zero, edges, self.settings.nodes, self.settings.edges
+        )
         agent = SCHEDULES[method.schedule].agent(method(node), edges, self.settings, self)
         agent.blank()
         self.agents[agent.index] = agent
@@ -179,11 +181,21 @@ class Host:
         pairs = [self.read(agent, agent.look(now), slopes) for agent in self.agents.values()]
         return Sample(
             stack([x for x, _ in pairs]),
-            stack([slope for _, slope in pairs]) if slopes else None,
+            # A slow node may not know its gradient yet, and then no bound must be drawn from it.
+            stack([x + inf if s is None else s for x, s in pairs]) if slopes else None,
             sum([edge.led for edge in self.ends]),
             self.upsets,
             self.overflow,
+            self.spent(),
         )
+
+    def optima(self) -> Sample:
+        objectives = [agent.method.node.objective for agent in self.agents.values()]
+        return Sample(stack([f.estimate(np.zeros(f.dim)) for f in objectives]))
+
+    def spent(self) -> Spent:
+        costs = [agent.method.cost for agent in self.agents.values()]
+        return Spent(sum([c.passes for c in costs]), sum([c.hessians for c in costs]), self.bytes)
 
     def conserved(self) -> Array:
         return stack([agent.method.conserved() for agent in self.agents.values()])
@@ -198,6 +210,7 @@ class Host:
             give_ups=give_ups,
             refusals=sum(agent.refusals for agent in self.agents.values()),
             messages=self.messages,
+            spent=self.spent(),
             overrun=sum(agent.overrun for agent in self.agents.values()),
         )
 

@@ -6,25 +6,56 @@ from typing import Any
 import numpy as np
 
 from ..optim.custom import CustomObjective, Shard, call
-from ..optim.objectives import Average, Logistic, Multinomial, Objective, Ridge
-from ..protocol.specs import Recipe
+from ..optim.features import Dense, Features, Sparse
+from ..optim.models import Logistic, Model, Multinomial, Ridge, WideRidge, narrow
+from ..optim.objectives import Average, Objective
+from ..protocol.specs import Recipe, SparseRows
 
 Factory = Callable[[Shard], Any]
 
-_MODELS: dict[str, type[Ridge | Logistic | Multinomial]] = {
-    "ridge": Ridge,
-    "logistic": Logistic,
-    "multinomial": Multinomial,
-}
+
+def _matrix(rows: SparseRows) -> Any:
+    from scipy.sparse import csr_array  # only a worker with sparse data pays for this import
+
+    shape = len(rows.starts) - 1, len(rows.shift)
+    return csr_array((rows.values, rows.columns, rows.starts), shape=shape)
+
+
+def features_of(recipe: Recipe) -> Features | None:
+    if recipe.sparse is not None:
+        return Sparse(_matrix(recipe.sparse), recipe.sparse.shift)
+    return None if recipe.X is None else Dense(recipe.X)
+
+
+def shard_of(recipe: Recipe) -> Shard:
+    rows = recipe.X if recipe.sparse is None else _matrix(recipe.sparse)
+    return Shard(
+        recipe.index,
+        recipe.name,
+        recipe.nodes,
+        recipe.dim,
+        recipe.l2,
+        rows,
+        recipe.y,
+        recipe.total_rows,
+    )
 
 
 def build_objective(recipe: Recipe, factory: Factory | None) -> Objective:
-    shard = Shard(**{name: getattr(recipe, name) for name in Shard.__annotations__})
     if factory is not None:
+        shard = shard_of(recipe)
         inner = call(f"node {shard.name}: the objective's factory", factory, shard)
         return CustomObjective(inner, shard)
-    if shard.X is None:
-        return Average(np.full(shard.dim, float(shard.index == 0)), 1.0)
-    if shard.y is None:
-        return Average(shard.X.mean(axis=0), len(shard.X) * shard.nodes / shard.total_rows)
-    return _MODELS[recipe.problem](shard.X, shard.y, shard.total_rows, shard.l2)
+    if (features := features_of(recipe)) is None:
+        return Average(np.full(recipe.dim, float(recipe.index == 0)), 1.0)
+    if recipe.y is None:
+        rows = features.rows
+        mean = features.back(np.ones(rows)) / rows if recipe.X is None else recipe.X.mean(axis=0)
+        return Average(mean, rows * recipe.nodes / recipe.total_rows)
+    is_narrow = narrow(recipe.nodes, recipe.dim)
+    models: dict[str, type[Model]] = {
+        "ridge": Ridge if is_narrow else WideRidge,
+        "logistic": Logistic,
+        "multinomial": Multinomial,
+    }
+    return models[recipe.problem](features, recipe.y, recipe.total_rows, recipe.l2, is_narrow)

@@ -12,8 +12,9 @@ SLOW_SECONDS = 1e-3
 class Offloader:
     """Does one node's work: in line while it is quick, else in a thread of its own."""
 
-    def __init__(self, now: Callable[[], float], seconds: float) -> None:
+    def __init__(self, now: Callable[[], float], seconds: float, patience: float) -> None:
         self._now = now
+        self._patience = patience  # the most seconds that work may take in line
         self._pool = ThreadPoolExecutor(1)  # one, since an objective need not be thread-safe
         self._queued = 0
         self._seconds = seconds  # the running mean of a call
@@ -26,7 +27,7 @@ class Offloader:
 
     @property
     def slow(self) -> bool:
-        return self._queued > 0 or self._seconds > SLOW_SECONDS
+        return self._queued > 0 or self._seconds > self._patience
 
     def __call__(
         self, work: Callable[[Any], Any], task: Any, then: Callable[[float, Any], None]

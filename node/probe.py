@@ -6,8 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from ..optim.objectives import Objective
-from ..optim.vectors import norm
+from ..methods.base import CONJUGATE, Method
 from ..protocol.framing import Decoder
 from ..protocol.messages import OFFER, decode, encode
 
@@ -15,6 +14,9 @@ from ..protocol.messages import OFFER, decode, encode
 COLD_MESSAGE = 4.5
 # Each end of an exchange passes over its vector this often, the kernel's copies included.
 VECTOR_PASSES = 30
+# A step whose data has left the cache takes this many times its rehearsal, and Python adds to it.
+COLD_WORK, STEP_SECONDS = 1.5, 4e-5
+BURST_SHARE = 0.1  # of the exchanges that take a method's longest work
 
 
 def _seconds(task: Callable[[], object], repeats: int) -> float:
@@ -58,11 +60,13 @@ def vector_seconds(dim: int) -> float:
     return VECTOR_PASSES * _seconds(lambda: vector + vector, 7)
 
 
-def solve_seconds(objective: Objective) -> float:
-    """One ∇f* from a nearby point, as early in a run."""
-    zero = np.zeros(objective.dim)
-    if objective.closed_form and objective.dim < 100:
-        return 2e-6
-    reach = 0.1 * objective.sigma * (1 + norm(objective.estimate(zero))) / objective.dim**0.5
-    duals = iter(reach * np.random.default_rng(0).standard_normal((3, min(objective.dim, 1000))))
-    return _seconds(lambda: objective.estimate(np.resize(next(duals), objective.dim)), 3)
+def work_seconds(method: Method) -> tuple[float, float]:
+    """What a node computes for one exchange: on average, and at the most."""
+    objective = method.node.objective
+    if method.needs == CONJUGATE and objective.closed_form and objective.dim < 100:
+        return 2e-6, 2e-6
+    work, burst = method.rehearse()
+    seconds = _seconds(work, 3)
+    if method.needs != CONJUGATE:
+        seconds = COLD_WORK * seconds + STEP_SECONDS
+    return seconds * (1 + BURST_SHARE * (burst - 1)), seconds * burst

@@ -9,6 +9,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from ..methods.base import Method
+from ..optim.custom import CustomObjective
 from ..optim.objectives import Objective
 from ..optim.vectors import Vector
 from ..protocol import orders, reports
@@ -17,7 +18,7 @@ from . import probe
 from .host import sample_times
 from .net.channel import Channel, Keys
 from .net.links import Mesh
-from .offload import Offloader
+from .offload import SLOW_SECONDS, Offloader
 from .schedules.agent import Agent
 
 MAX_LOG_LINES = 50  # between two reports
@@ -38,13 +39,18 @@ class Station(Mesh):
             self.control.send_note(reports.Log(line + more))
 
     def build(
-        self, spec: NodeSpec, objective: Objective, method: type[Method]
+        self, spec: NodeSpec, objective: Objective, method: type[Method], told: bool
     ) -> reports.NodeFacts:
+        """Where the coordinator has the data too, it need not be `told` σ and L."""
         agent = self.add(spec, objective, method)
-        seconds = probe.solve_seconds(objective)
+        seconds, longest = probe.work_seconds(agent.method)
         if not objective.closed_form:
-            agent.offload = self._offloaders[agent] = Offloader(self.clock.now, seconds)
-        return reports.NodeFacts(objective.sigma, objective.smoothness, objective.dim, seconds)
+            # Flat out there are no clocks to keep, and threads only cost time.
+            ours = self.settings.adaptive and not isinstance(objective, CustomObjective)
+            patience = SLOW_SECONDS * (20 if ours else 1)
+            agent.offload = self._offloaders[agent] = Offloader(self.clock.now, seconds, patience)
+        known = (objective.sigma, objective.smoothness) if told else (1.0, 1.0)
+        return reports.NodeFacts(*known, objective.dim, seconds, longest, agent.method.variant())
 
     def read(self, agent: Agent, seen: Any, slope: bool) -> tuple[Vector, Vector | None]:
         if (offloader := self._offloaders.get(agent)) is not None and offloader.slow:

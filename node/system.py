@@ -6,6 +6,7 @@ import resource
 import signal
 import sys
 import threading
+from pathlib import Path
 
 from .net.channel import MAX_STRANGERS
 
@@ -17,6 +18,7 @@ ENVIRONMENT = {
         ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"),
         "1",
     ),
+    "MALLOC_ARENA_MAX": "1",  # or every node's thread would keep its own freed memory
     "MALLOC_MMAP_THRESHOLD_": str(1 << 25),
     "MALLOC_TRIM_THRESHOLD_": str(1 << 28),
 }
@@ -24,6 +26,24 @@ ENVIRONMENT = {
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def _read(path: str) -> str:
+    try:
+        return Path(path).read_text()
+    except OSError:
+        return ""
+
+
+def memory() -> int:
+    """The bytes that this process and its children could hope to get."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        if (text := _read(file).strip()).isdecimal():
+            limits.append(int(text))
+    if (soft := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limits.append(soft)
+    return min(limits)
 
 
 def check_files(sockets: int) -> int:

@@ -8,10 +8,11 @@ import types
 from pathlib import Path
 from typing import Any
 
-from ..methods.base import Method
+from ..methods.base import GRADIENT, Method
 from ..methods.catalogue import METHODS
 from ..methods.user_rule import from_rule
 from ..optim.custom import UserCodeError, call
+from ..optim.objectives import Objective
 from ..protocol.specs import Code, Pickled, PickledEach, Reference, Source
 
 
@@ -21,6 +22,13 @@ def fingerprint(source: bytes) -> str:
 
 def load_method(name: str, code: Code | None, first_node: str) -> type[Method]:
     return METHODS[name] if code is None else from_rule(load_code(code), name, first_node)
+
+
+def check_needs(method: type[Method], objective: Objective) -> None:
+    if method.needs == GRADIENT and not objective.has_grad:
+        raise UserCodeError(
+            f"{method.name} needs an objective with grad(x), not only grad_conjugate"
+        )
 
 
 def load_code(code: Code | None) -> Any:

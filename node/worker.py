@@ -24,7 +24,7 @@ from .net.channel import Channel, Keys, dial
 from .objectives import build_objective
 from .station import Station
 from .system import allow_files, cores
-from .user_code import load_code, load_method, read_code
+from .user_code import check_needs, load_code, load_method, read_code
 
 
 class BadFile(Exception):
@@ -123,6 +123,8 @@ class Worker:
                 return await self.station.link(order)
             case orders.Look(slopes):
                 return await self.station.fresh_sample(slopes)
+            case orders.Optima():
+                return self.station.optima()
             case orders.Tune():
                 self.station.retune(order)
             case orders.Prepare():
@@ -163,7 +165,8 @@ class Worker:
             objective = build_objective(self.reader.fill(recipe) if local else recipe, self.factory)
             if local and isinstance(objective, CustomObjective):
                 objective.check()
-            facts.append(self.station.build(spec, objective, self.method))
+            check_needs(self.method, objective)
+            facts.append(self.station.build(spec, objective, self.method, local))
         return reports.Built(facts)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .objectives import Objective
+from .objectives import Cost, Objective
 from .solvers import QuasiNewton
 from .vectors import Array, Vector, norm
 
@@ -27,7 +27,7 @@ class Shard:
     nodes: int
     dim: int
     l2: float
-    X: Array | None
+    X: Any  # an array, a scipy sparse matrix, or None
     y: Array | None
     total_rows: int
 
@@ -60,8 +60,9 @@ class CustomObjective(Objective):
     def __init__(self, inner: Any, shard: Shard) -> None:
         self.who = f"node {shard.name}: the objective"
         self.inner = inner
+        self._share = 1.0 if shard.X is None else shard.X.shape[0] * shard.nodes / shard.total_rows
         try:
-            self.sigma, self.smoothness = float(inner.sigma), float(inner.L)
+            self._sigma, self._smoothness = float(inner.sigma), float(inner.L)
             self.dim = int(getattr(inner, "dim", shard.dim))
         except (AttributeError, TypeError, ValueError) as error:
             raise UserCodeError(f"{self.who} needs the numbers sigma and L: {error}") from None
@@ -82,20 +83,51 @@ class CustomObjective(Objective):
             raise UserCodeError(f"{who} returned NaN or infinity at a point of norm {norm(at):.3g}")
         return vector
 
-    @cached_property
-    def inverter(self) -> QuasiNewton:
-        return QuasiNewton(self.grad, self.dim, self.sigma, self.smoothness)
+    @property
+    def sigma(self) -> float:
+        return self._sigma
+
+    @property
+    def smoothness(self) -> float:
+        return self._smoothness
+
+    def share(self, nodes: int) -> float:
+        return self._share
+
+    def values(self, points: Array) -> Array | None:
+        if not callable(value := getattr(self.inner, "loss", None)):
+            return None
+        who = f"{self.who}'s loss"
+        return np.array([as_vector(who, call(who, value, x.copy()), 1)[0] for x in points])
 
     def grad(self, x: Array) -> Array:
         return self._ask("grad", x)
 
+    def conjugate(self, cost: Cost) -> Callable[[Vector], Vector]:
+        inverter = QuasiNewton(self.grad, self.dim, self.sigma, self.smoothness, cost)
+
+        def solve(dual: Array) -> Array:
+            if self.has_conjugate:
+                cost.passes += 1
+                return self._ask("grad_conjugate", dual)
+            try:
+                return inverter(dual)
+            except ArithmeticError as error:
+                raise UserCodeError(f"{self.who}: {error}") from None
+
+        return solve
+
+    @cached_property
+    def _measuring(self) -> Callable[[Vector], Vector]:
+        return self.conjugate(Cost())
+
     def estimate(self, dual: Vector) -> Vector:
-        if self.has_conjugate:
-            return self._ask("grad_conjugate", dual)
-        try:
-            return self.inverter(dual)
-        except ArithmeticError as error:
-            raise UserCodeError(f"{self.who}: {error}") from None
+        return self._measuring(dual)
+
+    def accuracy(self, x: Array, features: Any, labels: Array) -> float:
+        who = f"{self.who}'s predict"
+        guesses = as_vector(who, call(who, self.inner.predict, x.copy(), features), len(labels))
+        return float((guesses == labels).mean())
 
     def check(self) -> None:
         """Look for two points that contradict σ or L. Finding none is evidence, not proof."""

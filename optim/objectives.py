@@ -1,28 +1,42 @@
-"""The built-in local functions f_i.
+"""What a node's function f_i offers, and the simplest one."""
 
-A node with m_i of the m rows carries that share of the penalty. Any set of nodes therefore sums to
-a multiple of the same objective on its own rows, which is what survivors of a crash should solve.
-"""
-
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from .solvers import Newton
 from .vectors import Array, Vector
+
+
+@dataclass(slots=True)
+class Cost:
+    """What a node's method has spent. Measuring is not counted."""
+
+    passes: float = 0.0  # gradients over all of its rows; a ∇f* in closed form counts as one
+    hessians: int = 0
 
 
 class Objective:
     """A σ-strongly convex, L-smooth function."""
 
     dim: int
-    sigma: float
-    smoothness: float
     closed_form = False  # ∇f* is a few array operations
+    has_grad = True
+
+    @property
+    def sigma(self) -> float:
+        raise NotImplementedError
+
+    @property
+    def smoothness(self) -> float:
+        raise NotImplementedError
+
+    def conjugate(self, cost: Cost) -> Callable[[Vector], Vector]:
+        """∇f*, with a warm start of its own. One in closed form leaves the counting to its caller."""
+        return self.estimate
 
     def estimate(self, dual: Vector) -> Vector:
-        """∇f*(dual): the point where the gradient equals `dual`."""
+        """∇f*(dual), the point where the gradient equals `dual`, at nobody's cost."""
         raise NotImplementedError
 
     def grad(self, x: Array) -> Array:
@@ -30,6 +44,14 @@ class Objective:
 
     def hessian(self, x: Array) -> Array:
         raise NotImplementedError
+
+    def share(self, nodes: int) -> float:
+        """Its rows over those of an average node."""
+        return 1.0
+
+    def values(self, points: Array) -> Array | None:
+        """f at each row of `points`, if it has values worth reporting."""
+        return None
 
 
 class Average(Objective):
@@ -40,114 +62,25 @@ class Average(Objective):
     def __init__(self, centre: Array, weight: float) -> None:
         self.dim = len(centre)
         self.centre: Vector = float(centre[0]) if self.dim == 1 else centre
-        self.sigma = self.smoothness = weight
+        self.weight = weight
+
+    @property
+    def sigma(self) -> float:
+        return self.weight
+
+    @property
+    def smoothness(self) -> float:
+        return self.weight
+
+    def share(self, nodes: int) -> float:
+        return self.weight
 
     def estimate(self, dual: Vector) -> Vector:
-        return self.centre + (dual if self.sigma == 1.0 else dual / self.sigma)
-
-
-class Ridge(Objective):
-    """‖Xw − y‖²/(2m) and the node's share of the penalty."""
-
-    closed_form = True
-
-    def __init__(self, features: Array, labels: Array, total: int, l2: float) -> None:
-        rows, self.dim = features.shape
-        penalty = l2 * rows / total
-        self.curvature: Array = features.T @ features / total + penalty * np.eye(self.dim)
-        self.pull: Array = features.T @ labels / total
-        values = np.linalg.eigvalsh(self.curvature)
-        self.sigma, self.smoothness = max(float(values[0]), penalty), float(values[-1])
-
-    @cached_property
-    def inverse(self) -> Array:
-        return np.linalg.inv(self.curvature).astype(np.float64, copy=False)
-
-    def estimate(self, dual: Vector) -> Vector:
-        return self.inverse @ (dual + self.pull)
+        return self.centre + (dual if self.weight == 1.0 else dual / self.weight)
 
     def grad(self, x: Array) -> Array:
-        return self.curvature @ x - self.pull
+        slope: Array = self.weight * (x - self.centre)
+        return slope
 
     def hessian(self, x: Array) -> Array:
-        return self.curvature
-
-
-class Classifier(Objective):
-    """A loss on the scores Xw whose second derivative is at most `bend`."""
-
-    bend: float
-
-    def __init__(self, features: Array, labels: Array, total: int, l2: float) -> None:
-        self.features, self.labels, self.total = features, labels, total
-        self.dim = features.shape[1] * (1 if labels.ndim == 1 else labels.shape[1])
-        self.sigma = l2 * len(features) / total
-        largest = float(np.linalg.eigvalsh(features.T @ features)[-1])
-        self.smoothness = self.sigma + self.bend * largest / total
-
-    @cached_property
-    def newton(self) -> Newton:
-        return Newton(self.grad, self.hessian, self.dim, self.sigma, self.smoothness)
-
-    def estimate(self, dual: Vector) -> Vector:
-        return self.newton(dual)
-
-
-class Logistic(Classifier):
-    """Σ log(1 + exp(−y·xw))/m with labels ±1. Written with tanh, which cannot overflow."""
-
-    bend = 0.25
-
-    def grad(self, x: Array) -> Array:
-        miss = np.tanh(0.5 * (self.features @ x)) - self.labels
-        return (miss @ self.features) * (0.5 / self.total) + self.sigma * x
-
-    def hessian(self, x: Array) -> Array:
-        bends = (1 - np.tanh(0.5 * (self.features @ x)) ** 2) * (0.25 / self.total)
-        hessian: Array = (self.features.T * bends) @ self.features
-        return hessian + self.sigma * np.eye(self.dim)
-
-
-class Multinomial(Classifier):
-    """Softmax cross-entropy with one-hot labels. x is the columns × classes matrix, row by row."""
-
-    bend = 0.5
-
-    def chances(self, x: Array) -> Array:
-        scores = self.features @ x.reshape(self.features.shape[1], -1)
-        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
-        chances: Array = odds / odds.sum(axis=1, keepdims=True)
-        return chances
-
-    def grad(self, x: Array) -> Array:
-        slope = self.features.T @ (self.chances(x) - self.labels)
-        return slope.ravel() / self.total + self.sigma * x
-
-    def hessian(self, x: Array) -> Array:
-        chances = self.chances(x)
-        classes = chances.shape[1]
-        hessian = np.zeros((self.dim, self.dim))
-        for a in range(classes):
-            for b in range(a + 1):
-                bends = chances[:, a] * ((a == b) - chances[:, b]) / self.total
-                block = (self.features.T * bends) @ self.features
-                hessian[a::classes, b::classes] = hessian[b::classes, a::classes] = block
-        return hessian + self.sigma * np.eye(self.dim)
-
-
-def minimise_sum(objectives: Sequence[Objective]) -> Array:
-    """The central solution x*, which only serves to measure the error."""
-    dim = objectives[0].dim
-    sigma = sum(f.sigma for f in objectives)
-    zero = np.zeros(dim)
-    if isinstance(objectives[0], Average):
-        return sum((f.sigma * f.estimate(zero) for f in objectives), zero) / sigma
-    newton = Newton(
-        lambda x: sum((f.grad(x) for f in objectives), zero),
-        lambda x: sum((f.hessian(x) for f in objectives), np.zeros((dim, dim))),
-        dim,
-        sigma,
-        sum(f.smoothness for f in objectives),
-    )
-    x = newton(zero)
-    return x - newton.direction(x, newton.slope)
+        return self.weight * np.eye(self.dim)

@@ -1,10 +1,11 @@
 """Solve ∇f(x) = dual for a strongly convex f, without values of f."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .objectives import Cost
 from .vectors import Array, norm
 
 Map = Callable[[Array], Array]
@@ -18,13 +19,24 @@ class Inverter:
 
     patience = 2000
 
-    def __init__(self, grad: Map, dim: int, sigma: float, smoothness: float) -> None:
-        self.grad = grad
+    def __init__(self, grad: Map, dim: int, sigma: float, smoothness: float, cost: Cost) -> None:
+        self._grad, self.cost = grad, cost
         self.sigma = sigma
         self.smoothness = smoothness
         self.x: Array = np.zeros(dim)
-        self.slope = grad(self.x)
-        self.scale = norm(self.slope)
+        self.slope: Array | None = None  # at x
+        self.scale = 0.0
+
+    def grad(self, x: Array) -> Array:
+        self.cost.passes += 1
+        return self._grad(x)
+
+    def or_nan(self, dual: Array) -> Array:
+        """Only a dual that has blown up defeats a built-in model, and NaN reports just that."""
+        try:
+            return self(dual)
+        except (ArithmeticError, np.linalg.LinAlgError):
+            return np.full(len(dual), np.nan)
 
     def direction(self, x: Array, residual: Array) -> Array:
         raise NotImplementedError
@@ -33,6 +45,9 @@ class Inverter:
         raise NotImplementedError
 
     def __call__(self, dual: Array) -> Array:
+        if self.slope is None:
+            self.slope = self.grad(self.x)
+            self.scale = norm(self.slope)
         x, slope = self.x, self.slope
         residual = slope - dual
         size = best = norm(residual)
@@ -66,13 +81,16 @@ class Inverter:
 class Newton(Inverter):
     """Keeps the last inverse Hessian for as long as it shrinks the residual quickly."""
 
-    def __init__(self, grad: Map, hessian: Map, dim: int, sigma: float, smoothness: float) -> None:
-        super().__init__(grad, dim, sigma, smoothness)
+    def __init__(
+        self, grad: Map, hessian: Map, dim: int, sigma: float, smoothness: float, cost: Cost
+    ) -> None:
+        super().__init__(grad, dim, sigma, smoothness, cost)
         self.hessian = hessian
         self.inverse: Array | None = None
 
     def direction(self, x: Array, residual: Array) -> Array:
         if self.inverse is None:
+            self.cost.hessians += 1
             self.inverse = np.linalg.inv(self.hessian(x)).astype(np.float64, copy=False)
         return self.inverse @ residual
 
@@ -81,26 +99,31 @@ class Newton(Inverter):
             self.inverse = None
 
 
+def two_loops(memory: Sequence[tuple[Array, Array, float]], residual: Array, first: Map) -> Array:
+    """The L-BFGS direction from (move, change of gradient, their product) and a first inverse."""
+    shares = []
+    for moved, change, curvature in reversed(memory):
+        shares.append(moved.dot(residual) / curvature)
+        residual = residual - shares[-1] * change
+    move = first(residual)
+    for moved, change, curvature in memory:
+        move += (shares.pop() - change.dot(move) / curvature) * moved
+    return move
+
+
 class QuasiNewton(Inverter):
     """L-BFGS whose memory lasts from call to call.
 
-    scipy's needs function values, which users need not give, and workers do not import scipy.
+    scipy's needs function values, which users need not give.
     """
 
-    def __init__(self, grad: Map, dim: int, sigma: float, smoothness: float) -> None:
-        super().__init__(grad, dim, sigma, smoothness)
+    def __init__(self, grad: Map, dim: int, sigma: float, smoothness: float, cost: Cost) -> None:
+        super().__init__(grad, dim, sigma, smoothness, cost)
         self.memory: deque[tuple[Array, Array, float]] = deque(maxlen=12)
         self.stride = 2 / (sigma + smoothness)
 
     def direction(self, x: Array, residual: Array) -> Array:
-        shares = []
-        for moved, change, curvature in reversed(self.memory):
-            shares.append(moved.dot(residual) / curvature)
-            residual = residual - shares[-1] * change
-        move = self.stride * residual
-        for moved, change, curvature in self.memory:
-            move += (shares.pop() - change.dot(move) / curvature) * moved
-        return move
+        return two_loops(self.memory, residual, lambda vector: self.stride * vector)
 
     def learn(self, moved: Array, change: Array, shrink: float) -> None:
         curvature = float(moved.dot(change))

@@ -141,6 +141,12 @@ class Spectrum:
         value = eigsh(scale @ self.sparse(weights) @ scale, 1, v0=start, tol=1e-3)[0][0]
         return float(value) * 1.005
 
+    @cached_property
+    def plain_range(self) -> tuple[float, float]:
+        """The second smallest and the largest eigenvalue with all weights 1."""
+        ones = np.ones(len(self.i))
+        return self.gap(ones)[0], self.top(ones, np.ones(self.n))
+
     def resistances(self, weights: Array) -> Array:
         """Each edge's effective resistance; on large graphs the upper bound 1/weight."""
         if self.n > RESISTANCE_NODES:

@@ -16,7 +16,7 @@ class Note(msgspec.Struct, frozen=True, tag_field="kind", tag=str.lower):
 
 MAX_HEADER = 1 << 26
 MAX_BODY = (1 << 32) - 1
-_TYPES = (np.dtype("<f8"), np.dtype("<i8"))
+_TYPES = (np.dtype("<f8"), np.dtype("<i8"), np.dtype("<i4"))
 
 
 def encode(note: Note) -> list[Body]:
@@ -32,12 +32,14 @@ def encode(note: Note) -> list[Body]:
             return value.item()
         if not isinstance(value, np.ndarray):
             raise TypeError(f"cannot send {type(value).__name__}")
-        code = int(value.dtype.kind in "iub")
+        code = 2 if value.dtype == np.int32 else int(value.dtype.kind in "iub")
         array = np.ascontiguousarray(value, _TYPES[code])
         reference = msgpack.ExtType(code, msgpack.packb((size, value.shape)))
         if array.size:
             pieces.append(array.reshape(-1).data.cast("B"))
-        size += array.nbytes
+        if padding := -array.nbytes % 8:  # keeps the next array aligned
+            pieces.append(bytes(padding))
+        size += array.nbytes + padding
         return reference
 
     header = msgpack.packb(note, default=place)
@@ -48,7 +50,7 @@ def decode(header: bytes, body: Body, expected: Any) -> Any:
     """The note, checked field by field against `expected`, a class or a union of them."""
 
     def fetch(code: int, reference: bytes) -> Any:
-        if code not in (0, 1):
+        if code not in range(len(_TYPES)):
             raise PeerError(f"unknown array type {code}")
         offset, shape = unpack(reference)
         if any(type(side) is not int for side in shape):

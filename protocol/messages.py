@@ -29,6 +29,14 @@ MAX_HEADER = 256
 MAX_PARTS = 8
 
 _REFUSAL_FRAME = head(REFUSAL[:3])
+_BARE = (
+    20,
+    12,
+    20,
+    12,
+    12,
+    20,
+)  # bytes up to the body for each kind, with no gains and a small count
 _CARRIERS = (OFFER, COMMIT, LEDGER, ROUND)
 _FLOAT = struct.Struct("<d")
 _WIRE = np.dtype("<f8")
@@ -102,3 +110,25 @@ def _parts(shapes: Any, body: Body) -> tuple[Vector, ...]:
         piece.reshape(shape) if shape else float(piece[0])
         for piece, shape in zip(pieces, shapes, strict=True)
     )
+
+
+def frame_size(message: Message) -> int:
+    """The length of `encode(message)`, without making it."""
+    kind, count, detail, vector = message
+    size = _BARE[kind] + (0 if count < 128 else 1 if count < 256 else 2 if count < 65536 else 4)
+    if kind == COMMIT:
+        size += 9 * len(detail)
+    if vector is None:
+        return size
+    if type(vector) is float:
+        return size + 8
+    if type(vector) is tuple:
+        shapes = [np.shape(part) for part in vector]
+        return size + len(head(shapes)) - 8 + 8 * sum(map(prod, shapes))
+    return size + 8 * len(vector)
+
+
+def alike(one: Payload, other: Payload) -> bool:
+    if type(one) is tuple and type(other) is tuple:
+        return len(one) == len(other) and all(map(alike, one, other))
+    return type(one) is not tuple and type(other) is not tuple and np.shape(one) == np.shape(other)

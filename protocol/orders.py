@@ -36,6 +36,7 @@ class Summarise(Note, frozen=True):
     files: list[str]
     problem: str
     reading: Reading
+    moments: bool
 
 
 class Setup(Note, frozen=True):
@@ -66,6 +67,10 @@ class Look(Note, frozen=True):
     """A Sample in which no estimate is out of date."""
 
     slopes: bool
+
+
+class Optima(Note, frozen=True):
+    """A Sample of each node's own optimum."""
 
 
 class Connect(Note, frozen=True):
@@ -123,7 +128,7 @@ class Exit(Note, frozen=True):
 
 
 Order: TypeAlias = (
-    Ping | Find | Summarise | Setup | Build | Probe | Look | Connect | Tune | Prepare | Start
+    Ping | Find | Summarise | Setup | Build | Probe | Look | Optima | Connect | Tune | Prepare | Start
     | Pause | Rest | Inspect | Resume | Exit
 )  # fmt: skip
 

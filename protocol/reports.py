@@ -18,6 +18,19 @@ class Hello(Note, frozen=True):
     cores: int
 
 
+class Spent(NamedTuple):
+    """Summed over some nodes."""
+
+    passes: float = 0.0
+    hessians: int = 0
+    bytes: int = 0
+
+    def plus(self, other: "Spent") -> "Spent":
+        return Spent(
+            self.passes + other.passes, self.hessians + other.hessians, self.bytes + other.bytes
+        )
+
+
 class Sample(Note, frozen=True):
     """Some nodes at one instant, with a row for each."""
 
@@ -26,6 +39,7 @@ class Sample(Note, frozen=True):
     exchanges: int = 0
     upsets: int = 0  # changes so far that may raise the error with no fault in the method
     overflow: int | None = None  # a node whose step was not finite
+    spent: Spent = Spent()
 
 
 class Sampled(Note, frozen=True):
@@ -50,6 +64,7 @@ class Counts(Note, frozen=True):
     give_ups: list[GiveUp]
     refusals: int
     messages: int
+    spent: Spent
     overrun: float  # units by which real work outlasted the injected delays
     time: float = 0.0  # on the worker's clock
     cpu: float = 0.0  # seconds
@@ -93,6 +108,8 @@ class NodeFacts(NamedTuple):
     smoothness: float
     dim: int
     seconds: float = 0.0  # of the work that it does for one exchange
+    longest: float = 0.0  # the seconds that the longest such work may take
+    variant: str | None = None
 
 
 class Built(Note, frozen=True):

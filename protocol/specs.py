@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, TypeAlias
 
+from msgspec.structs import astuple
+
 from ..optim.vectors import Array, Indices
 from .codec import Note
 from .faults import Fault
@@ -17,6 +19,8 @@ class Settings(Note, frozen=True):
     adaptive: bool = False  # whether clocks follow the measured delays
     jitter: tuple[str, float] | None = None
     faults: tuple[Fault, ...] = ()
+    nodes: int = 1  # in the whole network
+    edges: int = 0
 
 
 class EdgeSpec(NamedTuple):
@@ -37,6 +41,15 @@ class NodeSpec(Note, frozen=True):
     edges: list[EdgeSpec]
 
 
+class SparseRows(Note, frozen=True):
+    """A matrix in compressed rows, less `shift` in every row."""
+
+    values: Array
+    columns: Indices
+    starts: Indices
+    shift: Array
+
+
 class Recipe(Note, frozen=True):
     """The plain data that describes a node's function."""
 
@@ -49,7 +62,13 @@ class Recipe(Note, frozen=True):
     total_rows: int
     X: Array | None = None
     y: Array | None = None
-    file: LocalFile | None = None  # where X and y are, if only the node's host can read them
+    sparse: SparseRows | None = None  # in place of X
+    file: LocalFile | None = None  # where the rows are, if only the node's host can read them
+
+    @property
+    def nbytes(self) -> int:
+        arrays = [self.X, self.y, *(astuple(self.sparse) if self.sparse else ())]
+        return sum(array.nbytes for array in arrays if array is not None)
 
 
 class Constants(Note, frozen=True):

@@ -1,5 +1,8 @@
 """What is said about tables, so that workers can read their own under `--local-data`."""
 
+from collections.abc import Iterator
+from typing import TypeAlias
+
 from ..optim.vectors import Array
 from .codec import Note
 
@@ -8,7 +11,6 @@ class Reading(Note, frozen=True):
     """How to read a table."""
 
     labels: str  # required, optional (as named, or by a usual name) or named
-    max_columns: int
     target: str | None = None
     group: str | None = None  # the column that names each row's node
     ignore: tuple[str, ...] = ()
@@ -16,30 +18,51 @@ class Reading(Note, frozen=True):
     header: str = "auto"
     decimal: str = "auto"
     encoding: str | None = None
+    held_out: bool = False  # it is the table of `--test`
+
+
+class Numbered(Note, frozen=True):
+    """The names of a sparse table's columns. Those that are zero throughout may be absent."""
+
+    first: int
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, place: int) -> str:
+        return str(range(self.first, self.first + self.count)[place])
+
+    def __iter__(self) -> Iterator[str]:
+        return map(str, range(self.first, self.first + self.count))
+
+
+Columns: TypeAlias = list[str] | Numbered
 
 
 class Summary(Note, frozen=True):
     """All that is needed of one node's rows to scale everyone's alike."""
 
     source: str
-    columns: list[str]
-    ragged: bool  # columns that are zero throughout may be absent at the end
+    columns: Columns
     rows: int
-    mean: Array
+    mean: Array  # empty, like the variance, if the features stay as they are
     variance: Array
     classes: list[float | str]
+    sparse: bool
 
 
 class Scaling(Note, frozen=True):
     """How every node turns its table into the X and y of its objective."""
 
     problem: str
-    columns: list[str]
+    columns: Columns
     rows: int
     mean: Array
     scale: Array  # infinite for a constant column, which thus becomes zeros
     intercept: bool
     classes: list[float | str]
+    sparse: bool = False  # a sparse table stays so
 
     @property
     def width(self) -> int:

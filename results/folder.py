@@ -14,9 +14,10 @@ import numpy as np
 
 from ..experiment.errors import InputError
 from ..optim.vectors import Array
-from .result import CURVE
+from .result import CURVE, Row
 
 ALL_ITERATES_BYTES = 32 << 20  # past this, an iterate is kept each time the run's age doubles
+SOME_ITERATES_BYTES = 48 << 20  # and past this, only the last
 MAX_LOG_BYTES = 4 << 20
 TRACE = ("node", "peer", "start", "end")
 
@@ -75,7 +76,8 @@ class RunFolder:
         self.path = claim_folder(out, label, "run.log")
         self._stored = 0
         self._stored_at = 0.0
-        self._logged = 0
+        self._logged = self._rows_end = 0
+        self._last_row: tuple[int, int | None] | None = None  # its length, and its iterate
 
     def _append(self, name: str, text: str) -> None:
         with (self.path / name).open("a", encoding="utf-8") as file:
@@ -89,16 +91,38 @@ class RunFolder:
             self._logged += len(line)
             self._append("run.log", f"{time.strftime('%H:%M:%S')} {line}\n")
 
-    def add_sample(self, row: Sequence[float | None], x: Array, final: bool) -> int | None:
-        """`row` is the curve's, up to `iterate`. Return that, if the iterate was kept."""
-        age = row[0] if row[0] is not None else row[1] or 0.0
-        place = None
-        if not self._stored:
+    def add_sample(self, row: Row, x: Array) -> int | None:
+        """Return the place of the iterate, if it was kept."""
+        age = row["units"] if row["units"] is not None else row["seconds"] or 0.0
+        if self._last_row is None:
             self._append("curve.csv", csv_text([CURVE]))
-        if final or self._stored * x.nbytes < ALL_ITERATES_BYTES or age >= 2 * self._stored_at:
+        size, place = (self._stored + 1) * x.nbytes, None
+        if size <= ALL_ITERATES_BYTES or (
+            size <= SOME_ITERATES_BYTES and age >= 2 * self._stored_at
+        ):
             place, self._stored_at = self._stored, age
             self._add_iterate(x)
-        self._append("curve.csv", csv_text([[*row, place]]))
+        return self._add_row(row, place)
+
+    def end_on(self, row: Row, x: Array) -> int | None:
+        """Write the latest sample again, with its iterate."""
+        if self._last_row is None:
+            return None
+        length, place = self._last_row
+        if place is None:
+            place = self._stored
+            self._add_iterate(x)
+        curve = self.path / "curve.csv"
+        os.truncate(curve, self._rows_end - length)
+        return self._add_row(row, place)
+
+    def _add_row(self, row: Row, place: int | None) -> int | None:
+        text = csv_text([[place if name == "iterate" else row[name] for name in CURVE]])
+        self._append("curve.csv", text)
+        self._last_row, self._rows_end = (
+            (len(text), place),
+            (self.path / "curve.csv").stat().st_size,
+        )
         return place
 
     def _add_iterate(self, x: Array) -> None:

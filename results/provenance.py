@@ -10,15 +10,17 @@ from pathlib import Path
 from typing import Any
 
 import networkx as nx
-import numpy as np
 import tomli_w
 
+from ..experiment.data.numpy_files import save_table
+from ..experiment.data.sources import read_table
 from ..experiment.graphs.network import given_graph
 from ..experiment.options import Options, read_experiment
-from ..experiment.problem import load_table, reading_of
+from ..experiment.problem import reading_of
 from ..experiment.user_code import pickled
 
 _NOT_REPEATED = ("out", "json", "methods", "seeds", "sweep", "simulate")
+_GROUP = "node of each row"  # an array in a saved table, named unlike any column
 _PACKAGES = ("lossnet", "numpy", "scipy", "networkx", "msgpack", "uvloop")
 
 
@@ -57,17 +59,16 @@ def resolve(options: Options, folder: Path) -> dict[str, Any]:
 
     if not isinstance(options.graph, str):
         save("graph", "graph.json").write_text(_graph_json(given_graph(options, []), options))
-    if options.data is not None and not isinstance(options.data, str):
-        data = load_table(options, options.data, [])
-        arrays: dict[str, Any] = {"X": data.X, "columns": np.array(data.columns)}
-        if data.y is not None:
-            arrays["y"] = data.y
-        if data.groups is not None:
-            arrays["node"] = data.groups
-        np.savez(save("data", "data.npz"), **arrays)
-        table.update(target=None, ignore=())
-        if reading_of(options).group:
-            table["split"] = "column:node"
+    for name in ("data", "test"):
+        if not isinstance(given := getattr(options, name), str | float | None):
+            labels = (
+                None if isinstance(options.target, str | int) or name == "test" else options.target
+            )
+            saved = read_table(given, labels, reading_of(options), [])
+            save_table(saved, save(name, f"{name}.npz"), _GROUP)
+            if name == "data":
+                table.update(target=None, ignore=())
+                table["split"] = f"column:{_GROUP}" if saved.groups is not None else options.split
     for name in ("problem", "method"):
         if not isinstance(table[name], str):
             content = pickled(table[name])

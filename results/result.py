@@ -10,7 +10,8 @@ import numpy as np
 
 from ..optim.vectors import Array
 
-FORMAT = 1
+FORMAT = 2
+MAX_LISTED, MAX_LISTED_NODES = 100_000, 250_000  # numbers in JSON: of x, and of all nodes' x
 EXIT_CODES = {
     "converged": 0,
     "finished": 0,
@@ -20,7 +21,20 @@ EXIT_CODES = {
     "partitioned": 3,
     "interrupted": 130,
 }
-CURVE = ("units", "seconds", "error", "exchanges", "iterate")
+CURVE = (
+    "units",
+    "seconds",
+    "error",
+    "exchanges",
+    "iterate",
+    "passes",
+    "hessians",
+    "bytes",
+    "loss",
+    "test_loss",
+    "accuracy",
+)
+Row = dict[str, Any]  # of the curve, with None where a value is unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +86,15 @@ class Result:
     nodes: list[NodeResult] = field(repr=False)
     folder: Path | None = None
     curve: dict[str, Array] = field(default_factory=dict, repr=False)
+    # A folder of format 1 has none of these.
+    measure: str = "local"
+    passes: float | None = None
+    hessians: float | None = None
+    bytes: int | None = None
+    assisted: list[str] = field(default_factory=list)
+    loss: float | None = None
+    test_loss: float | None = None
+    accuracy: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -86,10 +109,17 @@ class Result:
         return iterates
 
     def to_dict(self) -> dict[str, Any]:
-        """What result.json holds. A number that is not finite becomes None."""
+        """What result.json holds.
+
+        A number that is not finite becomes None, and so do vectors that are too long to list.
+        """
         keys = [f.name for f in fields(self) if f.name not in ("folder", "curve")]
         table = {key: getattr(self, key) for key in keys}
-        table["nodes"] = [vars(node) for node in self.nodes]
+        omitted = {"x": None} if len(self.nodes) * len(self.x) > MAX_LISTED_NODES else {}
+        table["nodes"] = [vars(node) | omitted for node in self.nodes]
+        if len(self.x) > MAX_LISTED:
+            wide = {"x": None, "coefficients": None}
+            table |= {**wide, "parts": [part | wide for part in self.parts]}
         return {key: plain(value) for key, value in table.items()}
 
     def to_json(self) -> str:
@@ -98,7 +128,7 @@ class Result:
     @classmethod
     def from_dict(cls, table: dict[str, Any], folder: Path, curve: dict[str, Array]) -> "Result":
         def vector(entry: dict[str, Any]) -> dict[str, Any]:
-            return {**entry, "x": np.array(entry["x"], dtype=float)}
+            return {**entry, "x": np.array(entry["x"] or [], dtype=float)}
 
         whole: dict[str, Any] = vector(table) | {"folder": folder, "curve": curve}
         whole["nodes"] = [NodeResult(**vector(node)) for node in table["nodes"]]

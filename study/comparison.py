@@ -17,7 +17,7 @@ from ..coordinator.execute import execute
 from ..coordinator.observer import Observer
 from ..experiment import values
 from ..experiment.errors import InputError
-from ..experiment.options import Options
+from ..experiment.options import AUTO, Options
 from ..experiment.outline import Outline
 from ..experiment.plan import Plan, prepare
 from ..node.system import cores
@@ -102,7 +102,7 @@ def _jobs(options: Options) -> list[Job]:
         raise InputError("a sweep of the slowdown needs --stragglers or --straggler-nodes")
     # The flags of a single run, which an experiment file may hold, must not be lost here.
     methods, seeds = options.methods, options.seeds
-    if methods == Options.methods and options.method not in methods:
+    if methods == Options.methods and options.method not in (*methods, AUTO):
         methods = (*methods, options.method)
     if seeds == tuple(range(len(seeds))):
         seeds = tuple(options.seed + seed for seed in seeds)

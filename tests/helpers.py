@@ -100,3 +100,11 @@ def ridge_flags():
     path, features, labels = dataset("diabetes", 4)
     flags = ["--problem", "ridge", "--data", path, "--target", "target", "--tol", "1e-12"]
     return flags, central("ridge", design(features), labels)
+
+
+def one_hot(rows=400, seed=0):
+    """Three categories of four values each, and labels that they nearly decide."""
+    rng = np.random.default_rng(seed)
+    features = np.hstack([np.eye(4)[rng.integers(0, 4, rows)] for _ in range(3)])
+    scores = features @ rng.normal(size=12) + 0.1 * rng.normal(size=rows)
+    return features, np.where(scores > np.median(scores), 1.0, -1.0)

@@ -32,6 +32,14 @@ from .workers import Workers
 LAST_REST_SECONDS = 3.0
 
 
+def _work_ahead(plan: Plan) -> object:
+    """Fill the plan's caches."""
+    return (
+        plan.tuning,
+        plan.problem.solvable and plan.measure != "gradient" and plan.problem.optimum,
+    )
+
+
 class Cluster:
     def __init__(
         self, outline: Outline, launcher: Launcher, journal: Journal, stop: threading.Event
@@ -115,7 +123,9 @@ class Cluster:
         interrupted, silent, monitor = self.stop.is_set(), "", gossip.monitor
         with contextlib.suppress(WorkerLost):
             whole = all(slot.stage == READY for slot in gossip.slots)
-            patience = LAST_REST_SECONDS + 4 * gossip.costs.exchange * len(gossip.slots[0].nodes)
+            patience = LAST_REST_SECONDS + 4 * gossip.costs.longest_exchange * len(
+                gossip.slots[0].nodes
+            )
             if whole and not await self._race(
                 gossip.rest(LAST_REST_SECONDS / 2), monotonic() + patience, True
             ):
@@ -132,7 +142,7 @@ class Cluster:
         assembling = asyncio.create_task(workers.assemble())
         try:
             if isinstance(outline, Plan):
-                await asyncio.to_thread(lambda: outline.tuning)  # while the workers load
+                await asyncio.to_thread(_work_ahead, outline)  # while the workers load
             plan, costs = await assembling
         finally:
             assembling.cancel()
@@ -140,10 +150,15 @@ class Cluster:
         self.automatic = choose_unit(plan, hosts, costs)
         journal.unit = unit = self._unit(plan)
         workers.record()
-        retuner = Retuner(plan, len(hosts)) if plan.flat_out else None
-        looks = await ask_all(workers.slots, orders.Look(not plan.problem.solvable), reports.Sample)
+        retuner = Retuner(plan, len(hosts)) if plan.flat_out and plan.method.retunes else None
+        looks = await ask_all(workers.slots, orders.Look(plan.needs_slopes), reports.Sample)
         start, tuner = merge(workers.slots, looks), Tuner(plan, retuner.rates if retuner else None)
-        self.monitor = Monitor(plan, journal, tuner, hosts, start)
+        optima = start
+        if plan.needs_optima:
+            optima = merge(
+                workers.slots, await ask_all(workers.slots, orders.Optima(), reports.Sample)
+            )
+        self.monitor = Monitor(plan, journal, tuner, hosts, start, optima.x)
         self.verdict = self.monitor.observe(0.0, start)
         checkpoint(journal, self.monitor)
         self.gossip = Gossip(self.monitor, workers, costs, unit, retuner)

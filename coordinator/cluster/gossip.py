@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from functools import reduce
 from math import inf
 from time import monotonic
 
@@ -39,6 +40,7 @@ def merge(slots: list[Slot], samples: list[reports.Sample]) -> reports.Sample:
         sum(sample.exchanges for sample in samples),
         sum(sample.upsets for sample in samples),
         next((sample.overflow for sample in samples if sample.overflow is not None), None),
+        reduce(reports.Spent.plus, (sample.spent for sample in samples)),
     )
 
 
@@ -53,7 +55,7 @@ class Gossip:
         self.origin = inf  # when gossip starts, on this machine's clock
         hosts = [slot.nodes for slot in self.slots]
         gap = sample_seconds(self.plan, hosts, costs)
-        grace = 0.5 + 2 * costs.exchange * len(hosts[0]) + 8 * costs.round_trip
+        grace = 0.5 + 2 * costs.longest_exchange * len(hosts[0]) + 8 * costs.round_trip
         every = max(0.1 if self.plan.flat_out else 1.0, 1e-4 * len(self.plan.network.edges))
         self.order = orders.Start(
             origin=inf,
@@ -162,6 +164,7 @@ class Gossip:
             facts = now, totals.exchanges(), totals.measured_delays(), cpu
             if (rates := await asyncio.to_thread(self.retuner.update, *facts)) is not None:
                 await asyncio.to_thread(self.monitor.tuner.take_rates, rates)
+                self.journal.assist("rates")
                 self.journal.event(now, "retune", "tuned to the measured delays and rates")
                 self._send_tuning([slot for slot in self.slots if slot.stage == READY])
             pause = 10 * (monotonic() - began)  # planning gets a tenth of a core

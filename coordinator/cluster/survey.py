@@ -4,20 +4,26 @@ import asyncio
 
 from msgspec.structs import replace
 
-from ...experiment.data.scaling import merge
 from ...experiment.outline import Outline
-from ...experiment.problem import bare_recipes, brief, kind_of, node_files, reading_of
+from ...experiment.problem import (
+    Draft,
+    bare_recipes,
+    brief,
+    held_out_rows,
+    kind_of,
+    node_files,
+    reading_of,
+    scaling_of,
+    wants_moments,
+)
 from ...protocol import orders, reports
-from ...protocol.specs import Recipe
-from ...protocol.tables import LocalFile, Scaling
+from ...protocol.tables import LocalFile
 from ..journal import Journal
 from .placement import place_by_files
 from .slot import Slot, ask_all
 
 
-async def survey(
-    outline: Outline, slots: list[Slot], journal: Journal
-) -> tuple[Scaling, list[Recipe]]:
+async def survey(outline: Outline, slots: list[Slot], journal: Journal) -> Draft:
     options, names = outline.options, outline.network.names
     files, reading, kind = node_files(options, names) or [], reading_of(options), kind_of(options)
     found = [reply.files for reply in await ask_all(slots, orders.Find(files), reports.Found)]
@@ -28,19 +34,27 @@ async def survey(
     replies = await asyncio.gather(
         *(
             slot.link.ask(
-                orders.Summarise([files[k] for k in slot.nodes], kind, reading), reports.Summaries
+                orders.Summarise(
+                    [files[k] for k in slot.nodes], kind, reading, wants_moments(options)
+                ),
+                reports.Summaries,
             )
             for slot in slots
         )
     )
-    for note in brief([note for reply in replies for note in reply.notes]):
-        journal.warn(note)
+    notes = brief([note for reply in replies for note in reply.notes])
     by_node = {
         k: summary
         for slot, reply in zip(slots, replies, strict=True)
         for k, summary in zip(slot.nodes.tolist(), reply.summaries, strict=True)
     }
     summaries = [by_node[k] for k in range(len(names))]
-    scaling = merge(summaries, kind, options.standardize, options.intercept)
-    pairs = zip(bare_recipes(options, names, scaling), files, strict=True)
-    return scaling, [replace(r, file=LocalFile(file, reading, scaling)) for r, file in pairs]
+    scaling = scaling_of(options, summaries, outline.code.problem, notes)
+    bare = bare_recipes(options, names, scaling)
+    held_out = held_out_rows(options, [], bare[0], scaling, notes)
+    for note in notes:
+        journal.warn(note)
+    recipes = [
+        replace(r, file=LocalFile(f, reading, scaling)) for r, f in zip(bare, files, strict=True)
+    ]
+    return Draft(recipes, scaling, held_out)

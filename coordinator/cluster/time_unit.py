@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
 from ...experiment.plan import Plan
+from ...methods.base import CONJUGATE
 from ...node import probe
+from ...node.host import Host
 from ...node.offload import SLOW_SECONDS
 from ...node.schedules.schedule import SHORTEST_DELAY
 from ...optim.vectors import Array, Indices
@@ -27,17 +30,19 @@ class Costs:
     solve: Array  # for each node
     round_trip: float = 0.0
     crowding: float = 1.0  # workers for each core, where they share one
+    longest: float = 0.0  # of any node's work for one exchange
 
     @classmethod
     def measured_here(cls, plan: Plan, crowding: float) -> "Costs":
-        solve = np.array([probe.solve_seconds(f) for f in plan.problem.objectives])
-        return cls(
-            probe.message_seconds(), probe.vector_seconds(plan.problem.dim), solve, 0, crowding
-        )
+        host = Host(plan.settings)
+        agents = map(host.add, plan.specs, plan.problem.objectives, repeat(plan.method))
+        solve, longest = np.array([probe.work_seconds(agent.method) for agent in agents]).T
+        message, vector = probe.message_seconds(), probe.vector_seconds(plan.problem.dim)
+        return cls(message, vector, solve, 0, crowding, float(longest.max()))
 
     @property
-    def exchange(self) -> float:
-        return 3 * self.message + 2 * (self.vector + float(self.solve.max()))
+    def longest_exchange(self) -> float:
+        return 3 * self.message + 2 * (self.vector + self.longest)
 
 
 def round_up(seconds: float) -> float:
@@ -68,7 +73,10 @@ def choose_unit(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
 
 def sample_seconds(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
     """The shortest gap between samples: they get 4% of a worker, and a fixed bandwidth."""
-    each = 3e-6 + costs.vector / 5 + np.where(costs.solve < SLOW_SECONDS, costs.solve, 0)
+    solves = (costs.solve < SLOW_SECONDS) & (plan.method.needs == CONJUGATE)
+    each = 3e-6 + costs.vector / 5 + costs.solve * solves
     effort = max(float(each[nodes].sum()) for nodes in hosts) * max(costs.crowding, 1)
-    size = 8 * len(each) * plan.problem.dim * (1 if plan.problem.solvable else 2)
+    size = 8 * len(each) * plan.problem.dim * (2 if plan.needs_slopes else 1)
+    if plan.measure == "gradient" and not plan.needs_slopes:  # a pass over all rows
+        effort = max(effort, float(costs.solve.sum()) / 25)
     return max(0.002, 0.001 * len(hosts), 25 * effort, size / SAMPLE_BYTES_A_SECOND)

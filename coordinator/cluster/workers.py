@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from ...experiment.errors import InputError, listing
 from ...experiment.outline import Outline
 from ...experiment.plan import Plan, complete
-from ...experiment.problem import assemble, kind_of
+from ...experiment.problem import assemble
 from ...node.net.channel import Channel, Keys, Listener, is_loopback
 from ...protocol import orders, reports
 from ...protocol.framing import PeerError
@@ -100,9 +100,10 @@ class Workers:
         if isinstance(outline, Plan):
             plan, facts = outline, await self._equip_all(outline.problem.recipes)
         else:
-            scaling, recipes = await survey(outline, self.slots, self.journal)
-            facts = await self._equip_all(recipes)
-            plan = complete(outline, assemble(kind_of(options), recipes, scaling, facts, []), [])
+            draft = await survey(outline, self.slots, self.journal)
+            self.outline = outline = outline.with_width(draft.recipes[0].dim)
+            facts = await self._equip_all(draft.recipes)
+            plan = complete(outline, assemble(draft, facts, []), facts[0].variant, [])
         probes = await ask_all(self.slots, orders.Probe(), reports.Probed)
         await self._link()
         return plan, self._costs(probes, facts)
@@ -119,6 +120,7 @@ class Workers:
                 machines.count(m) / m[1] if self.launcher.local or m[1] > 1 else 1.0
                 for m in machines
             ),
+            max(fact.longest for fact in facts),
         )
 
     def _boot(self, slot: Slot) -> orders.Boot:
@@ -175,7 +177,7 @@ class Workers:
         for node in slot.nodes.tolist():
             recipe = self._recipes[node]
             batch.append((outline.specs[node], recipe))
-            size += 2000 + (0 if recipe.X is None else recipe.X.nbytes)
+            size += 2000 + recipe.nbytes
             if size > BATCH_BYTES or node == slot.nodes[-1]:
                 homes = [(e.peer, int(self._home[e.peer])) for spec, _ in batch for e in spec.edges]
                 facts += (await slot.link.ask(orders.Build(batch, homes), reports.Built)).facts

@@ -1,42 +1,72 @@
 """Measure the error against the answer that the nodes still present should reach."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...experiment.graphs.network import connected_parts
 from ...experiment.plan import Plan
-from ...optim.objectives import minimise_sum
+from ...methods.base import CONJUGATE
+from ...optim.central import minimise_sum, whole_gradient
 from ...optim.vectors import Array, Indices, norm
 from ...protocol.faults import change_times, conditions_at
+from ...protocol.reports import Sample
 
 NOISE = 1e-18  # an error this small moves about by round-off alone
 
 
-@dataclass
+def _squares(rows: Array) -> float:
+    return float(np.vdot(rows, rows))
+
+
+@dataclass(frozen=True)
 class Part:
     nodes: Indices
-    best: Array | None  # the optimum of its own data, where that can be solved for
+    best: Array | None  # the optimum of its own data, where the measure uses one
+    pull: float  # for `gradient`: the squared norm of its whole gradient at the start
 
 
 class ErrorMeter:
-    def __init__(self, plan: Plan, x: Array) -> None:
-        self.plan = plan
+    def __init__(self, plan: Plan, start: Sample, optima: Array) -> None:
+        """`optima` holds each node's own optimum, if the measure is `local`."""
+        self.plan, self.start = plan, start
         self.changes = change_times(plan.faults)
-        self.parts = [self._part(list(range(len(x))))]
         self.phase = 0  # how many changes of the fault schedule have passed
+        self.parts = [self._part(list(range(len(start.x))))]
         best = self.parts[0].best
         # Without x*, the spread is a lower bound on the starting error, so the ratio stays a bound.
-        centre = x.mean(axis=0) if best is None else best
-        self.start = float(((x - centre) ** 2).sum())
-        size = len(x) * norm(centre) ** 2
-        if self.start <= 1e-21 * size:  # the nodes start at the optimum, up to round-off
-            self.start = size or 1.0
+        centre = optima.mean(axis=0) if best is None else best
+        self.divisor = float(((optima - centre) ** 2).sum())
+        size = len(optima) * norm(centre) ** 2
+        if self.divisor <= 1e-21 * size:  # the nodes start at the optimum, up to round-off
+            self.divisor = size or 1.0
+
+    @property
+    def is_bound(self) -> bool:
+        return self.plan.needs_slopes and self.plan.measure != "gradient"
 
     def _part(self, nodes: list[int]) -> Part:
-        problem = self.plan.problem
-        best = minimise_sum([problem.objectives[k] for k in nodes]) if problem.solvable else None
-        return Part(np.array(nodes), best)
+        plan, problem, best, pull = self.plan, self.plan.problem, None, 0.0
+        if plan.measure == "gradient":
+            pull = self._starting_pull(nodes)
+        elif problem.solvable and len(nodes) == len(problem.objectives):
+            best = problem.optimum
+        elif problem.solvable:
+            best = minimise_sum([problem.objectives[k] for k in nodes])
+        return Part(np.array(nodes), best, pull)
+
+    def _starting_pull(self, nodes: list[int]) -> float:
+        problem, x = self.plan.problem, self.start.x[nodes]
+        if self.start.slopes is not None:
+            slopes = self.start.slopes[nodes]
+            # The dual methods start where every slope is zero; at x = 0 it is at least this.
+            floor = float(problem.sigma[nodes].sum()) * norm(x.mean(axis=0))
+        else:
+            # The same for all methods: those that start from their own optima count from zero.
+            origin = 0 * x[0] if self.plan.method.needs == CONJUGATE else x.mean(axis=0)
+            slopes, floor = np.array([problem.objectives[k].grad(origin) for k in nodes]), 0.0
+        return max(_squares(slopes.sum(axis=0)), 1e-12 * _squares(slopes), floor**2) or 1.0
 
     def advance(self, now: float) -> None:
         """Follow the schedule. Only a fault that never ends can split the network."""
@@ -57,25 +87,47 @@ class ErrorMeter:
     def alive(self) -> Indices:
         return np.sort(np.concatenate([part.nodes for part in self.parts]))
 
-    def error(self, x: Array, slopes: Array | None) -> float:
-        return sum(self.part_error(part, x, slopes) for part in self.parts)
+    def error(self, sample: Sample) -> float:
+        return sum(self.part_error(part, sample) for part in self.parts)
 
-    def part_error(self, part: Part, x: Array, slopes: Array | None) -> float:
-        rows = x if len(part.nodes) == len(x) else x[part.nodes]
+    def part_error(self, part: Part, sample: Sample) -> float:
+        rows = sample.x if len(part.nodes) == len(sample.x) else sample.x[part.nodes]
+        if self.plan.measure == "gradient":
+            return self._gradient_error(part, rows, sample)
         if part.best is not None:
-            off = rows - part.best
-            return float(np.vdot(off, off)) / self.start
-        assert slopes is not None
-        problem = self.plan.problem
-        distances = np.linalg.norm(rows - rows.mean(axis=0), axis=1)
+            off, least = _squares(rows - part.best), norm(part.best)
+        else:
+            off, least = self._bound(part, rows, sample)
+        if self.plan.measure == "local":
+            return off / self.divisor
+        if least:
+            return off / (len(rows) * least**2)
+        return off / self.divisor if part.best is not None else math.inf if off else 0.0
+
+    def _bound(self, part: Part, rows: Array, sample: Sample) -> tuple[float, float]:
+        """The most that Σ‖x_i − x*‖² can be, and about the least that ‖x*‖ can."""
+        assert sample.slopes is not None
+        problem, mean = self.plan.problem, rows.mean(axis=0)
+        distances = np.linalg.norm(rows - mean, axis=1)
+        whole = norm(sample.slopes[part.nodes].sum(axis=0))
         # ‖x̄ − x*‖ ≤ ‖∇f(x̄)‖/Σσ, and each ∇f_i(x̄) lies within L_i‖x_i − x̄‖ of ∇f_i(x_i).
-        slope = problem.smoothness[part.nodes] @ distances + norm(slopes[part.nodes].sum(axis=0))
-        radius = slope / problem.sigma[part.nodes].sum()
-        return float(distances @ distances + len(rows) * radius**2) / self.start
+        smoothness = problem.smoothness[part.nodes]
+        slope = smoothness @ distances
+        radius = (slope + whole) / problem.sigma[part.nodes].sum()
+        least = max(norm(mean) - radius, 1e-3 * (norm(mean) + radius))
+        return float(distances @ distances + len(rows) * radius**2), float(least)
+
+    def _gradient_error(self, part: Part, rows: Array, sample: Sample) -> float:
+        mean = rows.mean(axis=0)
+        if sample.slopes is None:
+            slope = whole_gradient([self.plan.problem.objectives[k] for k in part.nodes], mean)
+        else:
+            slope = sample.slopes[part.nodes].sum(axis=0)
+        return _squares(slope) / part.pull + _squares(rows - mean) / (_squares(rows) or 1.0)
 
     def drift(self, conserved: Array) -> float:
         # Where the duals should be zero, their norms are round-off and no scale to divide by.
-        floor = 1e-4 * float(self.plan.problem.sigma.min()) * self.start**0.5
+        floor = 1e-4 * float(self.plan.problem.sigma.min()) * self.divisor**0.5
         return max(
             norm(rows.sum(axis=0)) / max(float(np.linalg.norm(rows, axis=1).sum()), floor)
             for rows in (conserved[part.nodes] for part in self.parts)

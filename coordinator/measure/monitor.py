@@ -1,18 +1,19 @@
 """Watch the gossip for either driver: measure each sample, record it, and say what to do next."""
 
 from array import array
-from math import nan
+from math import isfinite, nan
 from time import monotonic
 
 from ...experiment.faults import describe
 from ...experiment.plan import Plan
 from ...methods.tuning import Tuning
 from ...optim.vectors import Array, Indices
-from ...protocol.reports import Counts, Sample
-from ...results.result import CURVE
+from ...protocol.reports import Counts, Sample, Spent
+from ...results.result import CURVE, Row
 from ..journal import Journal
 from ..tuner import Tuner
 from .error import ErrorMeter
+from .scores import Scorer, Scores
 from .stopping import StoppingRule, Verdict
 from .totals import Totals
 
@@ -21,10 +22,18 @@ TRACED_EXCHANGES = 10_000
 
 class Monitor:
     def __init__(
-        self, plan: Plan, journal: Journal, tuner: Tuner, hosts: list[Indices], start: Sample
+        self,
+        plan: Plan,
+        journal: Journal,
+        tuner: Tuner,
+        hosts: list[Indices],
+        start: Sample,
+        optima: Array,
     ) -> None:
         self.plan, self.journal, self.tuner = plan, journal, tuner
-        self.meter = ErrorMeter(plan, start.x)
+        self.meter = ErrorMeter(plan, start, optima)
+        self.scorer = Scorer(plan)
+        self.scores = Scores()
         self.stopping = StoppingRule(plan)
         self.totals = Totals(plan, hosts)
         self.sample = start
@@ -50,6 +59,10 @@ class Monitor:
         return self.sample.exchanges + self.totals.retired_exchanges
 
     @property
+    def spent(self) -> Spent:
+        return self.sample.spent.plus(self.totals.retired_spent)
+
+    @property
     def elapsed(self) -> float:
         seconds = self.journal.seconds(self.now)
         return monotonic() - self.journal.origin if seconds is None else seconds
@@ -62,31 +75,71 @@ class Monitor:
                 text = f"end of {describe(fault, self.plan.network.names)}"
                 self.journal.event(fault.back, "fault", text)
 
-    def _measure(self, now: float, sample: Sample, final: bool = False) -> None:
+    def _measure(self, now: float, sample: Sample) -> None:
         journal = self.journal
         self._note_faults(now)
         self.meter.advance(now)
         self.now, self.sample = now, sample
-        self.error = self.meter.error(sample.x, sample.slopes)
-        row = [journal.units(now), journal.seconds(now), self.error, self.exchanges]
-        row.append(journal.folder.add_sample(row, sample.x, final) if journal.folder else None)
-        for column, value in zip(self.curve.values(), row, strict=True):
-            column.append(nan if value is None else value)
+        self.error = self.meter.error(sample)
+        row = self._row(final=False)
+        if journal.folder is not None:
+            row["iterate"] = journal.folder.add_sample(row, sample.x)
+        for name, column in self.curve.items():
+            column.append(nan if row[name] is None else row[name])
+
+    def _row(self, final: bool) -> Row:
+        nodes, spent = len(self.sample.x), self.spent
+        self.scores = Scores()
+        if isfinite(self.error):
+            self.scores = self.scorer.score(
+                self.now, self.sample.x, self.meter.parts, spent.passes / nodes, final
+            )
+        return {
+            "units": self.journal.units(self.now),
+            "seconds": self.journal.seconds(self.now),
+            "error": self.error,
+            "exchanges": self.exchanges,
+            "iterate": None,
+            "passes": spent.passes / nodes,
+            "hessians": spent.hessians / nodes,
+            "bytes": spent.bytes,
+            **self.scores._asdict(),
+        }
+
+    def close(self) -> None:
+        """The last sample is always scored and kept."""
+        if not self.curve["error"]:
+            return
+        row = self._row(final=True)
+        if self.journal.folder is not None:
+            row["iterate"] = self.journal.folder.end_on(row, self.sample.x)
+        for name, column in self.curve.items():
+            column[-1] = nan if row[name] is None else row[name]
 
     def observe(self, now: float, sample: Sample) -> Verdict:
         journal = self.journal
         self._measure(now, sample)
         self.drift = None
         journal.observer.progress(self.elapsed, journal.units(now), self.error, self.exchanges)
+        if self.tuner.curvature.hopeless(now, self.error):
+            self.stopping.stalled = True
         verdict = self.stopping.sample(now, self.error, sample.upsets, sample.overflow)
+        if verdict is Verdict.FALL_BACK:
+            self.tuner.fall_back()
+            journal.event(now, "fallback", self.stopping.message)
+            journal.warn(self.stopping.message)
+            journal.assist("a smaller step")
+            return Verdict.START_OVER
         if verdict in (Verdict.RETUNE, Verdict.START_OVER):
             journal.event(now, "backoff", self.stopping.message)
+            journal.assist("lower momentum")
         elif verdict is Verdict.GO and self.tuner.follow_curvature(
             now, self.error, sample.x[self.meter.alive]
         ):
             journal.log(
                 f"took the Hessians again, with a trust of {self.tuner.curvature.trust:.2f}"
             )
+            journal.assist("Hessians")
             return Verdict.RETUNE
         return verdict
 
@@ -100,7 +153,7 @@ class Monitor:
 
     def at_rest(self, now: float, sample: Sample, conserved: Array | None) -> bool:
         """Take the state with nothing in flight, if it was reached. True if it is the answer."""
-        self._measure(now, sample, final=True)
+        self._measure(now, sample)
         self.drift = None if conserved is None else self.meter.drift(conserved)
         if self.stopping.crossing is None or not self.stopping.accepts(now, self.error, self.drift):
             return False

@@ -17,6 +17,7 @@ class Verdict(Enum):
     REST = auto()  # bring the nodes to rest, and look again
     RETUNE = auto()  # send the lowered momentum
     START_OVER = auto()  # the same, from the starting point
+    FALL_BACK = auto()  # start over with the scalar step
     STOP = auto()
 
 
@@ -27,6 +28,9 @@ class StoppingRule:
         self.last_fault = max(change_times(plan.faults), default=0.0)
         self.momentum = plan.options.momentum
         self.backoffs = 0
+        # The curvature step is exact for ridge. Elsewhere it is the first suspect.
+        self.can_fall_back = plan.step == "curvature" and plan.problem.kind != "ridge"
+        self.stalled = False  # the curvature step has stopped making progress
         self.status = "running"
         self.message = ""
         self.crossing: float | None = None  # the first sample within the tolerance
@@ -61,7 +65,9 @@ class StoppingRule:
         if not math.isfinite(error):
             return self._diverged("the error is not finite", True)
         limit = self._rise * max(self._best, NOISE)
-        if not self._can_back_off():
+        if self.stalled and self.can_fall_back:
+            return self._diverged(f"the error stays at {error:.1e}", True)
+        if not (self._can_back_off() or self.can_fall_back):
             limit = 1e8 * self._rise * max(self._best, 1.0)
         if error > limit:
             why = f"the error rose from {self._best:.1e} to {error:.1e}"
@@ -87,6 +93,10 @@ class StoppingRule:
         return self.plan.method.accelerated and self.momentum > 0
 
     def _diverged(self, why: str, hopeless: bool) -> Verdict:
+        if self.can_fall_back and (hopeless or not self._can_back_off()):
+            self.can_fall_back, self.crossing, self._best = False, None, math.inf
+            self.message = f"{why}: the curvature step overshoots; started over with the scalar one"
+            return Verdict.FALL_BACK
         if not self._can_back_off():
             return self.end("diverged", why)
         self.backoffs += 1

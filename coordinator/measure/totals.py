@@ -8,7 +8,7 @@ import numpy as np
 from ...experiment.plan import Plan
 from ...optim.rates import Rates
 from ...optim.vectors import Array, Indices
-from ...protocol.reports import Counts
+from ...protocol.reports import Counts, Spent
 
 
 class Totals:
@@ -17,6 +17,7 @@ class Totals:
         self.ends = [plan.ends(nodes) for nodes in hosts]
         self.latest: list[Counts | None] = [None] * len(hosts)
         self.retired_exchanges = 0
+        self.retired_spent = Spent()
         self._retired: list[list[Counts]] = [[] for _ in hosts]
 
     def retire(self, host: int) -> None:
@@ -25,6 +26,7 @@ class Totals:
         if counts is not None:
             self._retired[host].append(counts)
             self.retired_exchanges += int(counts.led.sum())
+            self.retired_spent = self.retired_spent.plus(counts.spent)
 
     def _reports(self, host: int) -> list[Counts]:
         return [

@@ -26,7 +26,7 @@ class Simulation:
         self.plan, self.journal, self.stop = plan, journal, stop
         self.network = VirtualNetwork(plan.settings)
         self.nodes = np.arange(len(plan.network.names))
-        self.slopes = not plan.problem.solvable
+        self.slopes = plan.needs_slopes
         self.monitor: Monitor | None = None
 
     def run(self, launched: float) -> tuple[str, str]:
@@ -36,7 +36,8 @@ class Simulation:
             network.add(spec, objective, plan.method)
         network.connect()
         start = network.sample(0.0, self.slopes)
-        self.monitor = monitor = Monitor(plan, journal, Tuner(plan), [self.nodes], start)
+        optima = network.optima() if plan.needs_optima else start
+        self.monitor = monitor = Monitor(plan, journal, Tuner(plan), [self.nodes], start, optima.x)
         verdict = monitor.observe(0.0, start)
         checkpoint(journal, monitor)
         self._tune(monitor)

@@ -8,7 +8,7 @@ from random import Random
 
 from ...node.host import Host
 from ...node.schedules.agent import Agent, Alarm, Edge, Send
-from ...protocol.messages import Message
+from ...protocol.messages import Message, frame_size
 from ...protocol.specs import Settings
 
 FIRST_RETRY, LAST_RETRY = 0.5, 16.0  # units
@@ -101,11 +101,12 @@ class VirtualNetwork(Host):
         """A breach of the protocol is raised, not survived: here it can only be our own bug."""
         heap, mail = self._heap, self._mail
         collect = mail.popleft
-        now, sent = self.now, 0
+        now, sent, size = self.now, 0, 0
         while True:
             while mail:
                 wire, agent, edge, message = collect()
                 sent += 1
+                size += frame_size(message)
                 if wire.alive:
                     agent.receive(now, edge, message)
             if not heap or heap[0][0] > until:
@@ -117,3 +118,4 @@ class VirtualNetwork(Host):
                 alarm.ring(at)
         self.now = until
         self.messages += sent
+        self.bytes += size

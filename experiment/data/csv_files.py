@@ -39,7 +39,7 @@ class Layout:
 def read_csv(path: Path, reading: Reading, notes: list[str]) -> Table:
     with open_sheet(path, reading.encoding, notes) as sheet:
         sheet.skip_titles()
-        return _body(sheet, _layout(sheet, reading, notes), reading)
+        return _body(sheet, _layout(sheet, reading, notes))
 
 
 def _layout(sheet: Sheet, reading: Reading, notes: list[str]) -> Layout:
@@ -71,7 +71,7 @@ def _blocks(sheet: Sheet, layout: Layout) -> Iterator[list[Row]]:
         raise InputError(f"{source}, row {last[0]} looks like a row of totals; remove it")
 
 
-def _body(sheet: Sheet, layout: Layout, reading: Reading) -> Table:
+def _body(sheet: Sheet, layout: Layout) -> Table:
     source, names, roles = str(sheet.path), layout.names, layout.roles
     values, lines, labels, groups = [], [], [], []
     for block in _blocks(sheet, layout):
@@ -81,7 +81,7 @@ def _body(sheet: Sheet, layout: Layout, reading: Reading) -> Table:
             labels += [cells[roles.target] for _, cells in block]
         if roles.group is not None:
             groups += [clean(cells[roles.group]) for _, cells in block]
-        check_shape(source, len(lines), len(roles.features), reading)
+        check_shape(source, len(lines), len(roles.features))
     columns = [names[k] for k in roles.features]
     table = Table(source, columns, np.concatenate(values), None, np.array(lines))
     if roles.target is not None:

@@ -1,11 +1,9 @@
 """Under `--local-data`, what a worker does with the files on its host."""
 
-from msgspec.structs import replace
-
 from ...protocol.orders import Summarise
 from ...protocol.reports import Summaries
 from ...protocol.specs import Recipe
-from .scaling import check_labels, scaled, summarise
+from .scaling import check_labels, summarise, with_rows
 from .sources import read_table
 
 
@@ -15,12 +13,11 @@ def summarise_files(order: Summarise) -> Summaries:
     for file in order.files:
         table = read_table(file, None, order.reading, notes)
         check_labels(table, order.problem)
-        summaries.append(summarise(table, order.problem))
+        summaries.append(summarise(table, order.problem, order.moments))
     return Summaries(summaries, notes)
 
 
 def fill_recipe(recipe: Recipe) -> Recipe:
     file = recipe.file
     assert file is not None
-    features, labels = scaled(read_table(file.path, None, file.reading, []), file.scaling)
-    return replace(recipe, X=features, y=labels)
+    return with_rows(recipe, read_table(file.path, None, file.reading, []), file.scaling)

@@ -3,14 +3,18 @@
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from ...optim.vectors import Array
-from ...protocol.tables import Scaling, Summary
+from ...protocol.specs import Recipe, SparseRows
+from ...protocol.tables import Columns, Numbered, Scaling, Summary
 from ..delimited import is_text
 from ..errors import InputError, listing
 from .table import Table
 
 MAX_CLASSES = 100
+MAX_NAMED = 100_000  # columns whose coefficients are given by name
+MAX_FILLED = 250_000_000  # values of a sparse table that a user's objective gets dense
 _LARGEST = 1e100
 
 
@@ -43,45 +47,77 @@ def check_labels(table: Table, kind: str) -> None:
         )
 
 
-def summarise(table: Table, kind: str) -> Summary:
+def summarise(table: Table, kind: str, moments: bool) -> Summary:
     words = table.y is not None and table.y.dtype.kind != "f"
     has_classes = kind in ("logistic", "multinomial") or (words and kind == "custom")
-    if max(table.X.max(), -table.X.min()) > _LARGEST:
-        row, column = np.unravel_index(np.abs(table.X).argmax(), table.X.shape)
-        raise InputError(f"{table.place(int(row), table.columns[column])} is too large; rescale it")
+    values = table.values
+    if max(values.max(), -values.min()) > _LARGEST:
+        rows, columns = table.find(lambda numbers: np.abs(numbers) > _LARGEST)
+        raise InputError(
+            f"{table.place(rows[0], table.columns[columns[0]])} is too large; rescale it"
+        )
     classes = np.unique(table.y).tolist() if has_classes and table.y is not None else []
-    moments = table.X.mean(axis=0), table.X.var(axis=0)
-    return Summary(table.source, table.columns, table.ragged, len(table.X), *moments, classes)
+    if not moments:
+        mean = variance = np.empty(0)
+    elif table.sparse:
+        rows, width = values.shape
+        mean = np.bincount(values.indices, values.data, width) / rows
+        spread = np.bincount(values.indices, (values.data - mean[values.indices]) ** 2, width)
+        variance = (spread + (rows - np.bincount(values.indices, None, width)) * mean**2) / rows
+    else:
+        mean, variance = values.mean(axis=0), values.var(axis=0)
+    return Summary(table.source, table.columns, len(table), mean, variance, classes, table.sparse)
 
 
-def merge(summaries: list[Summary], kind: str, standardize: bool, intercept: bool) -> Scaling:
+def merge(summaries: list[Summary], kind: str, intercept: bool, takes_sparse: bool) -> Scaling:
+    """Features are standardised if the summaries have their moments."""
     columns = _all_columns(summaries)
     mean, scale = np.zeros(len(columns)), np.ones(len(columns))
-    if standardize and kind != "average":
+    if len(summaries[0].mean):
         mean, scale = _moments(summaries, columns)
     rows, classes = sum(summary.rows for summary in summaries), _all_classes(summaries, kind)
-    return Scaling(kind, columns, rows, mean, scale, intercept and kind != "average", classes)
+    sparse = all(summary.sparse for summary in summaries)
+    if kind == "custom":
+        # Users' code gets a plain matrix, so a sparse one cannot be centred.
+        sparse &= takes_sparse or len(columns) > MAX_NAMED or rows * len(columns) > MAX_FILLED
+        mean = mean * (not sparse)
+    return Scaling(
+        kind, columns, rows, mean, scale, intercept and kind != "average", classes, sparse
+    )
 
 
-def _all_columns(summaries: list[Summary]) -> list[str]:
-    columns = summaries[0].columns
-    if all(summary.ragged for summary in summaries):
-        columns = sorted({name for s in summaries for name in s.columns}, key=int)
+def _all_columns(summaries: list[Summary]) -> Columns:
+    ragged = [s.columns for s in summaries if isinstance(s.columns, Numbered)]
+    if len(ragged) == len(summaries):
+        first = min(columns.first for columns in ragged)
+        return Numbered(first, max(columns.first + columns.count for columns in ragged) - first)
+    named = next(s for s in summaries if not isinstance(s.columns, Numbered))
     for summary in summaries:
-        if not summary.ragged and (odd := set(summary.columns) ^ set(columns)):
-            raise InputError(
-                f"{summary.source} and {summaries[0].source} differ in their columns: "
-                + listing(sorted(odd))
-            )
-    return columns
+        check_columns(summary.source, summary.columns, named.source, named.columns)
+    return named.columns
 
 
-def _moments(summaries: list[Summary], columns: list[str]) -> tuple[Array, Array]:
+def check_columns(source: str, columns: Columns, other: str, others: Columns) -> None:
+    if columns is others or (isinstance(columns, Numbered) and isinstance(others, Numbered)):
+        return
+    odd = (
+        set(columns) - set(others) if isinstance(columns, Numbered) else set(columns) ^ set(others)
+    )
+    if odd:
+        raise InputError(f"{source} and {other} differ in their columns: {listing(sorted(odd))}")
+
+
+def _moments(summaries: list[Summary], columns: Columns) -> tuple[Array, Array]:
+    def arranged(summary: Summary, values: Array) -> Array:
+        row: Array = _arrange(values[None], summary.columns, columns)[0]
+        return row
+
     sizes = np.array([summary.rows for summary in summaries])
-    means = np.array([_arrange(s.mean[None], s.columns, columns)[0] for s in summaries])
-    variances = np.array([_arrange(s.variance[None], s.columns, columns)[0] for s in summaries])
-    mean = sizes @ means / sizes.sum()
-    scale = np.sqrt(sizes @ (variances + (means - mean) ** 2) / sizes.sum())
+    mean = sum(s.rows * arranged(s, s.mean) for s in summaries) / sizes.sum()
+    spread = sum(
+        s.rows * (arranged(s, s.variance) + (arranged(s, s.mean) - mean) ** 2) for s in summaries
+    )
+    scale = np.sqrt(spread / sizes.sum())
     # Summing a constant leaves round-off, which must not be blown up into a feature.
     scale[scale <= 4e-16 * np.abs(mean) * max(16, sizes.max() / 4)] = np.inf
     return mean, scale
@@ -101,45 +137,101 @@ def _all_classes(summaries: list[Summary], kind: str) -> list[float | str]:
     return classes
 
 
-def scaled(table: Table, scaling: Scaling) -> tuple[Array, Array | None]:
-    """The X and y of an objective."""
-    features = np.ones((len(table.X), scaling.width))
+def with_rows(recipe: Recipe, table: Table, scaling: Scaling) -> Recipe:
+    """The recipe with the table's rows, scaled."""
+    values, labels = _arrange(table.values, table.columns, scaling.columns), _coded(table, scaling)
+    if scaling.sparse:
+        return replace(recipe, sparse=_scaled_sparse(values, scaling), y=labels)
+    features = np.ones((len(table), scaling.width))
     own = features[:, : len(scaling.columns)]
-    np.subtract(_arrange(table.X, table.columns, scaling.columns), scaling.mean, out=own)
+    np.subtract(values.toarray() if table.sparse else values, scaling.mean, out=own)
     own /= scaling.scale
+    return replace(recipe, X=features, y=labels)
+
+
+def _scaled_sparse(values: Any, scaling: Scaling) -> SparseRows:
+    from scipy.sparse import csr_array, hstack
+
+    matrix: Any = csr_array(values)
+    shift = scaling.mean / scaling.scale
+    # A column far from zero is mostly filled anyway, and would lose digits if shifted later.
+    if len(far := np.flatnonzero(np.abs(shift) > 1)):
+        ones = csr_array(np.ones((matrix.shape[0], 1)))
+        means = csr_array((scaling.mean[far], far, [0, len(far)]), shape=(1, len(shift)))
+        matrix, shift[far] = csr_array(matrix - ones @ means), 0.0
+    matrix = csr_array(
+        (matrix.data / scaling.scale[matrix.indices], matrix.indices, matrix.indptr),
+        shape=matrix.shape,
+    )
+    if scaling.intercept and scaling.problem == "custom":
+        matrix, shift = (
+            hstack([matrix, csr_array(np.ones((matrix.shape[0], 1)))], "csr"),
+            np.append(shift, 0.0),
+        )
+    elif scaling.intercept:
+        shift = np.append(shift, -1.0)
+    return SparseRows(matrix.data, matrix.indices, matrix.indptr, shift)
+
+
+def _coded(table: Table, scaling: Scaling) -> Array | None:
     if table.y is None or scaling.problem == "average":
-        return features, None
+        return None
     if not scaling.classes:
-        return features, table.y
-    codes = np.searchsorted(np.array(scaling.classes), table.y)
+        return table.y
+    found, first, inverse = np.unique(table.y, return_index=True, return_inverse=True)
+    for label, row in zip(found.tolist(), first, strict=True):
+        if label not in scaling.classes:
+            raise InputError(
+                f"{table.place(row, table.target)}: {_label(label)!r} is not among the classes of "
+                f"the training rows, {listing(map(_label, scaling.classes))}"
+            )
+    codes = np.array([scaling.classes.index(label) for label in found.tolist()], dtype=float)[
+        inverse
+    ]
     if scaling.problem == "multinomial":
-        return features, np.eye(len(scaling.classes))[codes]
-    return features, 2.0 * codes - 1 if len(scaling.classes) == 2 else codes.astype(float)
+        codes = np.eye(len(scaling.classes))[codes.astype(int)]
+    elif len(scaling.classes) == 2:
+        codes = 2 * codes - 1
+    return np.asarray(codes, np.float64)
+
+
+def own_units(x: Array, scaling: Scaling) -> Array:
+    """x in the data's own units: a row for each column, and a last one for any intercept."""
+    weights = x.reshape(scaling.width, -1)
+    slopes = weights[: len(scaling.columns)] / scaling.scale[:, None]
+    if not (scaling.intercept or scaling.mean.any()):
+        return slopes
+    return np.vstack([slopes, weights[-1] * scaling.intercept - scaling.mean @ slopes])
 
 
 def coefficients(x: Array, scaling: Scaling) -> dict[str, Any] | None:
-    """x by column name, in the data's own units."""
-    if len(x) != scaling.dim:
+    """`own_units` by column name, unless there are too many to read."""
+    if len(x) != scaling.dim or len(scaling.columns) > MAX_NAMED:
         return None
-    weights = x.reshape(scaling.width, -1)
-    slopes = weights[: len(scaling.columns)] / scaling.scale[:, None]
-    named = dict(zip(scaling.columns, slopes, strict=True))
-    if scaling.intercept or scaling.mean.any():
-        name = "intercept"
-        while name in named:
-            name = f"({name})"
-        named[name] = weights[-1] * scaling.intercept - scaling.mean @ slopes
+    rows, names, name = own_units(x, scaling).tolist(), list(scaling.columns), "intercept"
+    while name in names:
+        name = f"({name})"
+    named = zip([*names, name], rows, strict=False)
     if scaling.problem != "multinomial":
-        return {name: float(row[0]) for name, row in named.items()}
+        return {name: row[0] for name, row in named}
     labels = list(map(_label, scaling.classes))
-    return {name: dict(zip(labels, row.tolist(), strict=True)) for name, row in named.items()}
+    return {name: dict(zip(labels, row, strict=True)) for name, row in named}
 
 
-def _arrange(values: Array, names: list[str], order: list[str]) -> Array:
-    """The columns in the given order, with zeros for those that are absent."""
-    if list(names) == list(order):
+def _arrange(values: Any, names: Columns, order: Columns) -> Any:
+    """The columns in the given order: zeros for those that are absent, and no others."""
+    if names is order or names == order:
         return values
-    place = {name: k for k, name in enumerate(order)}
-    arranged = np.zeros((len(values), len(order)))
-    arranged[:, [place[name] for name in names]] = values
-    return arranged
+    if isinstance(names, Numbered) and isinstance(order, Numbered):
+        places = np.arange(names.count) + (names.first - order.first)
+    else:
+        place = {name: k for k, name in enumerate(order)}
+        places = np.array([place.get(name, -1) for name in names])
+    kept = np.flatnonzero((places >= 0) & (places < len(order)))
+    if isinstance(values, np.ndarray):
+        arranged = np.zeros((len(values), len(order)))
+        arranged[:, places[kept]] = values[:, kept]
+        return arranged
+    part = values[:, kept]
+    moved = places[kept].astype(part.indices.dtype)[part.indices]
+    return type(part)((part.data, moved, part.indptr), shape=(part.shape[0], len(order)))

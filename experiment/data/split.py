@@ -28,10 +28,19 @@ def parse_split(spec: str) -> tuple[str, str]:
     return kind, argument
 
 
+def hold_out(table: Table, share: float, seed: int) -> tuple[Table, Table]:
+    """The rows to train on, and a random share of them that is kept for testing."""
+    count = min(round(share * len(table)), len(table) - 1)
+    if not count:
+        return table, table.take(np.arange(0))
+    order = np.random.default_rng([seed, 3]).permutation(len(table))
+    return table.take(np.sort(order[count:])), table.take(np.sort(order[:count]))
+
+
 def deal(table: Table, network: Network, spec: str, seed: int) -> list[Indices]:
     """The rows of each node. Every node gets at least one."""
     kind, argument = parse_split(spec)
-    rows, nodes = len(table.X), len(network.names)
+    rows, nodes = len(table), len(network.names)
     if rows < nodes:
         raise InputError(
             f"{table.source} has fewer rows ({rows}) than the graph has nodes ({nodes})"

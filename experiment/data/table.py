@@ -1,5 +1,6 @@
 """A table of features and labels, and what is common to every way of reading one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...optim.vectors import Array, Indices
-from ...protocol.tables import Reading
+from ...protocol.tables import Columns, Reading
 from ..delimited import clean
 from ..errors import InputError, listing, suggest
+from ..memory import check_memory
 
-MAX_CELLS = 250_000_000
+MAX_COLUMNS = 1 << 21
 _USUAL_TARGETS = ("target", "label", "y", "class")
 MISSING_HINT = "fill it in, or give --missing drop to leave such rows out"
 
@@ -19,13 +21,25 @@ MISSING_HINT = "fill it in, or give --missing drop to leave such rows out"
 @dataclass
 class Table:
     source: str
-    columns: list[str]
-    X: Array
+    columns: Columns
+    X: Any  # an array of any real type, or a scipy matrix in compressed rows
     y: NDArray[Any] | None  # numbers or words
     rows: Indices  # where each row stands in the source, for messages
     target: str = "the label"
     groups: NDArray[Any] | None = None
-    ragged: bool = False  # columns that are zero throughout may be absent at the end
+    divisor: float = 1.0  # what X is still to be divided by, so that bytes can stay bytes
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def sparse(self) -> bool:
+        return not isinstance(self.X, np.ndarray)
+
+    @property
+    def values(self) -> Any:
+        """X as the numbers that it stands for."""
+        return self.X.astype(np.float64, copy=False) if self.divisor == 1 else self.X / self.divisor
 
     def place(self, row: int, column: str) -> str:
         return f"{self.source}, row {self.rows[row]}, column {column!r}"
@@ -33,6 +47,14 @@ class Table:
     def take(self, rows: NDArray[Any]) -> "Table":
         y, groups = (None if part is None else part[rows] for part in (self.y, self.groups))
         return replace(self, X=self.X[rows], y=y, rows=self.rows[rows], groups=groups)
+
+    def find(self, wrong: Callable[[Array], NDArray[np.bool_]]) -> tuple[Indices, Indices]:
+        """The rows and columns of the values that are `wrong`, which zero never is."""
+        if not self.sparse:
+            rows, columns = np.nonzero(wrong(self.X))
+            return rows, columns
+        places = np.flatnonzero(wrong(self.X.data))
+        return np.searchsorted(self.X.indptr, places, "right") - 1, self.X.indices[places]
 
 
 @dataclass(frozen=True)
@@ -94,37 +116,37 @@ def assign_roles(
     features = [k for k in left if k != target]
     if not features:
         raise InputError(f"{source} has no feature columns")
-    check_shape(source, 1, len(features), reading)
+    check_shape(source, 1, len(features))
     return Roles(features, target, group)
 
 
-def check_shape(source: str, rows: int, columns: int, reading: Reading) -> None:
-    if columns > reading.max_columns:
-        raise InputError(
-            f"{source} has {columns:,} features; the limit for this problem is {reading.max_columns:,}"
-        )
-    if rows * columns > MAX_CELLS:
-        raise InputError(
-            f"{source} has at least {rows:,} rows of {columns:,} features; "
-            f"the limit is {MAX_CELLS:,} values"
-        )
+def check_shape(source: str, rows: int, columns: int, stored: int | None = None) -> None:
+    """`stored` is the number of non-zeros of a sparse table."""
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{source} has {columns:,} features; the limit is {MAX_COLUMNS:,}")
+    # The table, its scaled copy, and the workers' copy.
+    needed = 3 * (8 * rows * columns if stored is None else 12 * stored) + 100 * rows
+    check_memory(f"{source}, with at least {rows:,} rows of {columns:,} features,", needed)
 
 
 def without_gaps(table: Table, reading: Reading, notes: list[str]) -> Table:
     """Refuse or drop rows with a missing value. Among words, that is the empty one."""
-    bad: Any = ~np.isfinite(table.X).all(axis=1)
+    bad = np.zeros(len(table), dtype=bool)
+    rows = columns = np.empty(0, np.intp)
+    if table.X.dtype.kind == "f":
+        rows, columns = table.find(lambda values: ~np.isfinite(values))
+        bad[rows] = True
     if table.y is not None:
         bad |= ~np.isfinite(table.y) if table.y.dtype.kind == "f" else table.y == ""
     if bad.any():
         if reading.missing != "drop":
             row = int(bad.argmax())
-            gaps = np.flatnonzero(~np.isfinite(table.X[row]))
-            column = table.columns[gaps[0]] if len(gaps) else table.target
+            column = table.columns[columns[0]] if len(rows) and rows[0] == row else table.target
             raise InputError(
                 f"{table.place(row, column)}: the value is missing, NaN or infinite; {MISSING_HINT}"
             )
         notes.append(f"{table.source}: left out {bad.sum()} rows with a missing value")
-        table = table.take(~bad)
-    if not len(table.X):
+        table = table.take(np.flatnonzero(~bad))
+    if not len(table):
         raise InputError(f"{table.source} has no rows of data")
     return table

@@ -53,8 +53,10 @@ class Link:
         frame = encode(message)
         try:
             if isinstance(frame, bytes):
+                mesh.bytes += len(frame)
                 self.transport.write(frame)
             else:
+                mesh.bytes += sum(map(len, frame))
                 self.transport.writelines(frame)
         except RuntimeError:
             # uvloop refuses writes between a reset and its call of connection_lost.

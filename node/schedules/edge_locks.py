@@ -99,7 +99,7 @@ class EdgeLockAgent(PairwiseAgent):
             self.solve(now, edge, partial(self._commit, vector))
         elif kind == COMMIT and edge in self.offers:
             self.check_turn(edge, message)
-            self._hold(now, edge, (self.offers.pop(edge), vector, detail, 1.0))
+            self._hold(now, edge, self.answered(self.offers.pop(edge), message))
         elif kind == BUSY and edge in self.offers:
             del self.open[edge], self.offers[edge]
             self._next(edge, now + RETRY)

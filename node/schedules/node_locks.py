@@ -134,7 +134,7 @@ class NodeLockAgent(PairwiseAgent):
             self.offer = vector
             self.solve(now, edge, self._commit)
         else:
-            self._hold(now, (self.offer, vector, detail, 1.0))
+            self._hold(now, self.answered(self.offer, message))
 
     def _offer(self, now: float, edge: Edge, offer: Payload) -> None:
         self.state, self.offer = NEXT[self.state][SOLVED], offer

@@ -8,7 +8,7 @@ from ...methods.base import Gains, Method
 from ...optim.vectors import bounded
 from ...protocol.framing import PeerError
 from ...protocol.ledger import Entry
-from ...protocol.messages import COMMIT, LEDGER, NAMES, Message, Payload
+from ...protocol.messages import COMMIT, LEDGER, NAMES, Message, Payload, alike
 from ...protocol.specs import Settings
 from .agent import Agent, Driver, Edge, Send
 
@@ -27,6 +27,7 @@ class PairwiseAgent(Agent):
         self.mixed_at = 0.0  # the time that the method's state stands at
         self.mixing = False
         self.gain_count = 0
+        self.several = method.longest() is not None  # so the link alone cannot check shapes
 
     def blank(self) -> None:
         super().blank()
@@ -49,6 +50,8 @@ class PairwiseAgent(Agent):
     def start(self, now: float) -> None:
         self.running = True
         self._set_mixing(now)
+        if not self.edges:
+            self.go_alone()
         for edge in self.edges:
             if edge.lost_at < inf or not (edge.ready or edge.entry.epoch):
                 edge.lost_at = now
@@ -105,6 +108,9 @@ class PairwiseAgent(Agent):
 
     def commit(self, now: float, edge: Edge, own: Payload, offer: Payload) -> Step | None:
         """Work out the answer and send it. One that is not finite stops here."""
+        if self.several and not alike(own, offer):
+            self.driver.sever(self, edge, now, "wrong shape: its offer is unlike this end's")
+            return None
         answer, gains = self.method.answer(edge, own, offer)
         if not bounded(answer):
             self.driver.overflowed(self.index)
@@ -171,9 +177,16 @@ class PairwiseAgent(Agent):
         self.method.forget(edge, edge.entry.give_up())
         edge.lost_at = inf
         self.driver.gave_up(self.index, edge.peer, now)
+        if not any(other.ready or other.entry.count for other in self.edges):
+            self.go_alone()
 
     def at_rest(self) -> bool:
         return all(edge.lost_at == inf for edge in self.edges)
+
+    def answered(self, offer: Payload, message: Message) -> Step:
+        if self.several and not alike(offer, message[3]):
+            raise PeerError("wrong shape: its answer is unlike this end's offer")
+        return offer, message[3], message[2], 1.0
 
     def check_turn(self, edge: Edge, message: Message) -> None:
         """Refuse a message that belongs to another exchange, or has the wrong number of gains."""

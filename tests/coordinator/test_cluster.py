@@ -31,7 +31,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:overloaded")
 ENDLESS = ["run", "--graph", "cycle:6", "--tol", "0", "--workers", "2", "--out", "out"]
 
 
-@pytest.mark.parametrize("method", ["cdm", "cacdm", "overlap", "sync", "sync-accelerated"])
+@pytest.mark.parametrize(
+    "method", ["cdm", "cacdm", "overlap", "sync", "sync-accelerated", "admm", "sync-admm"]
+)
 @pytest.mark.parametrize(
     ("problem", "name"), [("ridge", "diabetes"), ("logistic", "breast_cancer")]
 )
@@ -123,6 +125,7 @@ def test_flat_out_follows_changing_hessians():
         data=path,
         target="target",
         l2=0.01,
+        method="cacdm",
         time_unit=0,
         tol=1e-14,
     )

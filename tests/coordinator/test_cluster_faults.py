@@ -15,7 +15,7 @@ SMALL = {"graph": "grid:2x3", "workers": 2, "time_unit": "1ms"}
 SLOW = ["run", "--graph", "grid:2x3", "--workers", "2", "--time-unit", "8ms", "--out", "out"]
 
 
-@pytest.mark.parametrize("method", ["cacdm", "overlap", "sync-accelerated"])
+@pytest.mark.parametrize("method", ["cacdm", "overlap", "sync-accelerated", "admm", "sync-admm"])
 @pytest.mark.parametrize("unit", ["1ms", 0])
 def test_dropped_messages(method, unit):
     options, optimum = ridge_case()
@@ -25,7 +25,7 @@ def test_dropped_messages(method, unit):
     )
 
 
-@pytest.mark.parametrize("method", ["cacdm", "overlap"])
+@pytest.mark.parametrize("method", ["cacdm", "overlap", "admm"])
 def test_faults_that_end_leave_the_full_optimum(method):
     options, optimum = ridge_case()
     faults = [
@@ -40,7 +40,9 @@ def test_faults_that_end_leave_the_full_optimum(method):
     assert result.missing == [] and result.units >= 2800
 
 
-@pytest.mark.parametrize(("method", "fault"), [("cacdm", "crash"), ("overlap", "freeze")])
+@pytest.mark.parametrize(
+    ("method", "fault"), [("cacdm", "crash"), ("overlap", "freeze"), ("admm", "crash")]
+)
 def test_survivors_solve_their_own_data(method, fault):
     options, _ = ridge_case()
     features, labels = options.pop("data")
@@ -77,7 +79,7 @@ def test_too_much_momentum_is_backed_off():
     assert_solved(result, [1 / 12])
 
 
-@pytest.mark.parametrize("method", ["cacdm", "overlap"])
+@pytest.mark.parametrize("method", ["cacdm", "overlap", "admm"])
 def test_a_killed_worker_is_replaced(method):
     flags, optimum = ridge_flags()
     with background(

@@ -200,7 +200,7 @@ def test_data_stays_on_its_host():
         folder.mkdir(exist_ok=True)
         pd.read_csv(path)[node::6].to_csv(folder / f"{node}.csv", index=False)
     flags = "--problem", "logistic", "--data", "{node}.csv", "--target", "target", "--local-data"
-    with listening(*flags, "--tol", "1e-11") as (process, join):
+    with listening(*flags, "--method", "cacdm", "--tol", "1e-11") as (process, join):
         join(cwd="east"), join(cwd="west")
         assert process.wait(120) == 0
     result, optimum = lossnet.load("out"), central("logistic", design(features), labels)

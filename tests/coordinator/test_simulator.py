@@ -7,7 +7,7 @@ from helpers import assert_solved, central, dataset, design
 
 import lossnet
 
-METHODS = ["cdm", "cacdm", "overlap", "sync", "sync-accelerated"]
+METHODS = ["cdm", "cacdm", "overlap", "sync", "sync-accelerated", "admm", "sync-admm"]
 
 
 def test_a_seed_repeats_bit_for_bit():

@@ -7,7 +7,9 @@ import lossnet
 from lossnet.experiment.options import gather
 from lossnet.experiment.plan import make_plan
 from lossnet.optim import bounds, rates
-from lossnet.optim.objectives import Logistic, Multinomial
+from lossnet.optim.features import Dense
+from lossnet.optim.models import Logistic, Multinomial
+from lossnet.optim.objectives import Cost
 from lossnet.optim.solvers import QuasiNewton
 from lossnet.optim.spectral import Spectrum
 
@@ -17,8 +19,12 @@ from lossnet.optim.spectral import Spectrum
 def test_the_conjugate_inverts_the_gradient_from_far_away(model, solver):
     rng = np.random.default_rng(0)
     labels = rng.choice([-1.0, 1.0], 12) if model is Logistic else np.eye(3)[rng.integers(0, 3, 12)]
-    f = model(3 * rng.normal(size=(12, 5)), labels, 100, 0.01)
-    invert = f.estimate if solver == "newton" else QuasiNewton(f.grad, f.dim, f.sigma, f.smoothness)
+    f = model(Dense(3 * rng.normal(size=(12, 5))), labels, 100, 0.01)
+    invert = (
+        f.estimate
+        if solver == "newton"
+        else QuasiNewton(f.grad, f.dim, f.sigma, f.smoothness, Cost())
+    )
     for scale in (1, 100, 0.01, 10):
         x = scale * rng.normal(size=f.dim)
         np.testing.assert_allclose(invert(f.grad(x)), x, atol=1e-9 * np.linalg.norm(x))

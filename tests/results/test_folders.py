@@ -68,6 +68,6 @@ def test_a_format_1_folder_opens():
 def test_other_folders_are_named():
     with pytest.raises(lossnet.InputError, match="not a run folder"):
         lossnet.load(".")
-    Path("result.json").write_text('{"format": 2}')
-    with pytest.raises(lossnet.InputError, match="format 2"):
+    Path("result.json").write_text('{"format": 99}')
+    with pytest.raises(lossnet.InputError, match="format 99"):
         lossnet.load(".")

@@ -1,0 +1,175 @@
+"""Edge ADMM. An edge holds a flow λ, a midpoint m and a penalty ρ, and node i works on
+
+    f_i(x) + Σ over its edges of [±λ·x + (x − m)ᵀρ(x − m)/2]
+
+with one quasi-Newton step before each exchange. Then
+
+    λ += α·ρ(x_i − x_j)/2        m += α·((x_i + x_j)/2 − m)
+
+The two ends agree on ρ at their exchanges 1, 2, 4, 8, …, each from its own curvature, and
+raise it while they stay apart.
+
+After Wei and Ozdaglar, "On the O(1/k) convergence of asynchronous distributed alternating direction
+method of multipliers". The single step and the penalties are lossnet's own, and have no proof.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from ..optim.objectives import Objective
+from ..optim.penalties import choose_form
+from ..optim.proximal import ProximalSolver, Term
+from ..optim.rates import Rates
+from ..optim.vectors import Array, Vector, norm
+from ..protocol.messages import Payload
+from .base import EDGE_LOCKS, EVERYTHING, Gains, Method, Neighbour, Node
+from .tuning import Facts, Tuning
+
+RELAXATION = 1.6  # α
+BALANCE_FROM, BALANCE, MOST_GROWTH, MOST_BOOST = 15, 2.0, 6.0, 256.0
+
+# The solver, each edge's term (None until its first exchange), and whether ρ is to be agreed.
+Task = tuple[ProximalSolver, list[Term | None], bool]
+
+
+def balanced(boost: float, gap: float, shift: float) -> float:
+    """Ends that stay apart while their midpoint rests are held too loosely. Both are ρ-norms, squared.
+
+    That happens on a soft path between two nodes of high curvature, which neither end can see.
+    """
+    factor = (gap / (BALANCE * shift)) ** 0.25 if gap > 0 and shift > 0 else 1.0
+    return float(min(max(boost * min(max(factor, 0.5), MOST_GROWTH), 1.0), MOST_BOOST))
+
+
+class ADMM(Method):
+    name = "admm"
+    schedule = EDGE_LOCKS
+    survives = EVERYTHING
+
+    solver: ProximalSolver  # with x; λ, m, ρ and its boost are in each edge's ledger entry
+    stepped_for: list[Term | None] | None  # the terms of the latest step
+    terms: list[Term | None] | None  # those of the edges now, unless they have changed since
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(node)
+        self.form = choose_form(node.objective, node.nodes, node.edges)
+        # Curvature is scaled to an average node's, or two small nodes would throttle the network.
+        self.sizes = np.array([node.objective.share(node.nodes), node.objective.sigma])
+
+    def start(self) -> None:
+        self.solver = ProximalSolver(self.node.objective, self.form, self.cost, self.node.zero)
+        self.stepped_for = self.terms = None
+
+    def task(self, edge: Neighbour) -> Task:
+        return self.task_for(edge.entry.count)
+
+    def task_for(self, exchanges: int) -> Task:
+        if self.terms is None:
+            entries = [edge.entry for edge in self.node.neighbours]
+            self.terms = [
+                Term(e.flow, e.shared[0], e.shared[1]) if e.shared else None for e in entries
+            ]
+        return self.solver, self.terms, exchanges & (exchanges + 1) == 0
+
+    def solve(self, task: Task) -> Payload:
+        solver, terms, agreeing = task
+        # Exchanges that begin together share one step.
+        if terms is not self.stepped_for:
+            self.stepped_for = terms
+            if any(terms):
+                solver.step([term for term in terms if term])
+        x = solver.point[0]
+        return (x, self.form.tell(solver.curvature(fresh=True)), self.sizes) if agreeing else x
+
+    def apply(
+        self, edge: Neighbour, offer: Payload, answer: Payload, gains: Gains, sign: float
+    ) -> Vector:
+        entry, self.terms = edge.entry, None
+        agreeing = type(offer) is tuple
+        first, second = (offer[0], answer[0]) if agreeing else (offer, answer)
+        gap, mean = first - second, (first + second) / 2
+        if not entry.shared:
+            entry.shared = mean, self._agreed(offer, answer, 1.0), 1.0
+        middle, penalty, boost = entry.shared
+        pull, shift, agreed = self.form.times(penalty, gap), mean - middle, penalty
+        if agreeing and entry.count:
+            if entry.count >= BALANCE_FROM:
+                boost = balanced(boost, gap.dot(pull), shift.dot(self.form.times(penalty, shift)))
+            agreed = self._agreed(offer, answer, boost)
+        entry.shared = middle + RELAXATION * shift, agreed, boost
+        return pull * (sign * RELAXATION / 2)
+
+    def _agreed(self, offer: Payload, answer: Payload, boost: float) -> Array:
+        share, sigma = offer[2] + answer[2]
+        gain = boost * self.constants.get("gain", 1.0)
+        return self.form.penalty((offer[1] + answer[1]) / share, sigma / share, gain)
+
+    def repair(self, edge: Neighbour, gain: Vector) -> None:
+        self.terms = None
+
+    def alone(self) -> Callable[[], object]:
+        solver = self.solver
+
+        def minimise() -> None:
+            for _ in range(5000):
+                solver.curvature(fresh=True)
+                if solver.step([]) <= 1e-13 * norm(solver.point[0]):
+                    return
+
+        return minimise
+
+    def conserved(self) -> Vector:
+        return sum((edge.entry.flow for edge in self.node.neighbours), self.node.zero)
+
+    def look(self, elapsed: float) -> tuple[Array, Array | None]:
+        return self.solver.point
+
+    def read(self, seen: Any, slope: bool) -> tuple[Vector, Vector | None]:
+        x, known = seen
+        return super().read(x, slope) if known is None else seen
+
+    def recent(self) -> tuple[Vector, Vector | None]:
+        return self.solver.point
+
+    def longest(self) -> int:
+        return 2 * self.node.objective.dim + self.form.size + 2
+
+    def variant(self) -> str:
+        return self.form.name
+
+    def rehearse(self) -> tuple[Callable[[], object], float]:
+        form, x = self.form, np.ones(self.node.objective.dim)
+        matrix = form.blank() + 1
+
+        def work() -> None:
+            self.node.objective.grad(self.node.zero)
+            for _ in range(3 + len(self.node.neighbours) + form.memory // 2):
+                form.times(matrix, x - x)
+
+        return work, form.effort
+
+    @classmethod
+    def numbers_held(cls, objective: Objective, nodes: int, edges: int) -> int:
+        form = choose_form(objective, nodes, edges)
+        vectors = (8 + 2 * form.memory) * nodes + 10 * edges
+        return vectors * objective.dim + (4 * edges + 4 * nodes) * form.size
+
+    @classmethod
+    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+        low, high = facts.steps.graph.plain_range
+        return replace(Tuning.plain(facts.steps, rates), numbers={"gain": 1.2 / sqrt(low * high)})
+
+    @classmethod
+    def units_needed(cls, facts: Facts, tuning: Tuning, folds: float, slack: float) -> float:
+        graph, expected = facts.steps.graph, tuning.rates.expected
+        low, high = graph.plain_range
+        form = facts.objective and choose_form(facts.objective, graph.n, len(expected))
+        # The slowest edges set the pace as far as they carry the slowest mode.
+        period = low / graph.gap(expected)[0]
+        slowest = 1 / float(graph.largest_at_nodes(expected).min())
+        exchanges = max(0.6 * sqrt(high / low) * period, slowest)
+        return (folds + 4) * exchanges * (form.slowness if form else 1.0)

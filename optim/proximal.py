@@ -1,0 +1,103 @@
+"""ADMM's local problem, followed by one warm quasi-Newton step at a time.
+
+f(x) + Σ over the node's edges of [flow·x + (x − middle)ᵀρ(x − middle)/2]
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .objectives import Cost, Objective
+from .penalties import Form
+from .solvers import Map, two_loops
+from .vectors import Array, norm
+
+MOST_STEPS = 4
+LEFT = 0.2  # of a step's promise; with more left undone, the exchanges can ring for ever
+ROUND_OFF = 1e-13
+
+
+class Term(NamedTuple):
+    flow: Array
+    middle: Array
+    penalty: Array
+
+
+class ProximalSolver:
+    """A step costs one gradient, unless it overshoots. Only one thread may use it at a time."""
+
+    def __init__(self, objective: Objective, form: Form, cost: Cost, start: Array) -> None:
+        self.objective, self.form, self.cost = objective, form, cost
+        self.point: tuple[Array, Array | None] = start, None  # x and ∇f(x), replaced together
+        self.steps = 0
+        self._curvature: Array | None = None
+        self._measured_at = 0
+        self._penalties: list[Array] = []  # which the next two were made for
+        self._total: Array = np.zeros(1)
+        self._inverse: Map | None = None
+        self._memory: deque[tuple[Array, Array, float]] = deque(maxlen=form.memory)
+
+    def _grad(self, x: Array) -> Array:
+        self.cost.passes += 1
+        return self.objective.grad(x)
+
+    def _here(self) -> tuple[Array, Array]:
+        x, slope = self.point
+        if slope is None:
+            self.point = x, slope = x, self._grad(x)
+        return x, slope
+
+    def curvature(self, fresh: bool) -> Array:
+        """Even a `fresh` one may be a few steps old, so that the node's edges share it."""
+        if self._curvature is None or (fresh and self.steps > 1.4 * self._measured_at):
+            self._curvature = self.form.measure(*self._here(), self.cost)
+            self._measured_at, self._inverse = self.steps, None
+        return self._curvature
+
+    def _prepare(self, penalties: list[Array]) -> Map:
+        same = len(penalties) == len(self._penalties) and all(
+            new is old for new, old in zip(penalties, self._penalties, strict=True)
+        )
+        if self._inverse is None or not same:
+            curvature = self.curvature(fresh=False)
+            self._penalties, self._total = penalties, sum(penalties, 0 * curvature)
+            self._inverse = self.form.inverse(curvature + self._total)
+            self._memory.clear()
+        return self._inverse
+
+    def step(self, terms: Sequence[Term]) -> float:
+        """One step, or a few where the form is too rough for one. Return the length of the last."""
+        x, residual = self._here()
+        inverse = self._prepare([term.penalty for term in terms])
+        for flow, middle, penalty in terms:
+            residual = residual + flow + self.form.times(penalty, x - middle)
+        self.steps += 1
+        move = two_loops(self._memory, residual, inverse)
+        promised = float(residual.dot(move))  # twice the fall that is to be had
+        for _ in range(MOST_STEPS):
+            move, residual = self._search(move, residual)
+            if (length := norm(move)) <= ROUND_OFF * norm(self.point[0]):
+                break
+            move = two_loops(self._memory, residual, inverse)
+            if not residual.dot(move) > LEFT * promised:
+                break
+        return length
+
+    def _search(self, move: Array, residual: Array) -> tuple[Array, Array]:
+        """Move, by less if that overshoots. Return the move made and the new residual."""
+        x, slope = self._here()
+        for _ in range(30):
+            trial = x - move
+            trial_slope = self._grad(trial)
+            change = slope - trial_slope + self.form.times(self._total, move)
+            # The function has fallen unless the far end of the move climbs steeply.
+            before, bend = float(residual.dot(move)), float(change.dot(move))
+            if not bend > 1.7 * before or norm(move) <= ROUND_OFF * norm(x):
+                break
+            move = move * max(0.1, before / bend)
+        if bend > 0 and norm(move) > 100 * ROUND_OFF * norm(x):
+            self._memory.append((move, change, bend))
+        self.point = trial, trial_slope
+        return move, residual - change
