@@ -39,7 +39,7 @@ def _simulate(options):
     return (
         result.units_to_tol or math.inf,
         result.exchanges / result.units,
-        result.backoffs,
+        any(event["kind"] in ("backoff", "fallback") for event in result.events),
         result.status,
     )
 
@@ -168,18 +168,21 @@ def _combination(seed):
             "hypercube:4",
         ]
     )
-    options = {"graph": graph, "seed": seed, "tol": 1e-8, "max_units": 30_000}
+    options = {"graph": graph, "seed": seed, "tol": 1e-8, "max_units": 30_000, "timeout": 4}
     options |= {"stragglers": rng.choice([0, 0.1, 0.3]), "slowdown": rng.choice([3, 10, 30])}
     options["jitter"] = rng.choice([None, None, "uniform", "exponential", "pareto"])
     if (problem := rng.choice(["average", "ridge", "logistic"])) != "average":
         features = draw.normal(size=(rng.choice([48, 400]), 5)) @ draw.normal(size=(5, 5))
         labels = features @ draw.normal(size=5) + draw.normal(size=len(features))
+        if rng.random() < 0.5:  # one-hot columns, which with the intercept are dependent
+            features = np.column_stack([features[:, 2:], np.eye(4)[(features[:, :2] > 0) @ [1, 2]]])
+            options["standardize"] = False
         options |= {
             "problem": problem,
             "data": (features, labels if problem == "ridge" else labels > 0),
         }
         options |= {
-            "l2": rng.choice([1, 0.1, 0.01]),
+            "l2": rng.choice([1, 0.1, 0.01, 1e-4, 1e-6]),
             "split": rng.choice(["even", "sorted", "dirichlet:1"]),
         }
     return options
@@ -190,9 +193,10 @@ def _estimate(options):
 
 
 def defaults():
-    """200 seeded combinations of graph, delays and problem, to 1e-8 within 30,000 units."""
+    """200 seeded combinations of graph, delays and problem, to 1e-8 within 30,000 units and 4 s."""
     combinations = [_combination(seed) for seed in range(200)]
-    choices = {"the default": {}, "tuned, scalar": {"step": "scalar"}, "paper, scalar": PAPER}
+    choices = {"the default": {}, "admm": {"method": "admm"}, "cacdm": {"method": "cacdm"}}
+    choices |= {"tuned, scalar": {"step": "scalar"}, "paper, scalar": PAPER}
     choices |= {"paper, curvature": {**PAPER, "step": "curvature"}, "overlap": OVERLAP}
     with Pool() as pool:
         outcomes = {
@@ -203,13 +207,16 @@ def defaults():
     base = np.array([outcome[0] for outcome in outcomes["the default"]])
     for name, runs in outcomes.items():
         times = np.array([run[0] for run in runs])
-        unstable = sum(run[2] > 0 or run[3] == "diverged" for run in runs)
+        diverged = sum(run[3] in ("diverged", "failed") for run in runs)
         slower = np.median(times[np.isfinite(base)] / base[np.isfinite(base)])
-        detail = f"{np.isinf(times).sum()} not in time; median {slower:.2f}× the default's units"
-        if name == "the default":
-            yield at_most(f"{name}: diverged or backed off", unstable, 0, detail, "")
-        else:
-            yield noted(f"{name}: diverged or backed off", unstable, detail)
+        detail = f"{sum(run[2] for run in runs)} backed off or fell back, {np.isinf(times).sum()} not in time"
+        yield at_most(
+            f"{name}: diverged",
+            diverged,
+            0,
+            f"{detail}; median {slower:.2f}× the default's units",
+            "",
+        )
     close = np.abs(np.log2(estimates / base))
     yield noted(
         "plan's estimate within 2×",

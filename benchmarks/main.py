@@ -3,16 +3,24 @@
 import argparse
 import os
 import platform
+from inspect import signature
+from pathlib import Path
 
 import common
 import convergence
+import datasets
 import machine
 import peer
+from rows import noted
 
 SECTIONS = {
     "units": convergence.units,
     "model": convergence.model,
     "defaults": convergence.defaults,
+    "admm": datasets.admm,
+    "libsvm": datasets.libsvm,
+    "images": datasets.images,
+    "text": datasets.text,
     "speed": machine.speed,
     "scale": machine.scale,
     "size": machine.size,
@@ -25,13 +33,23 @@ SECTIONS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
-    names = parser.parse_args().sections or SECTIONS
+    parser.add_argument(
+        "--data", type=Path, metavar="FOLDER", help="with a9a.xz, w8a.xz and mushrooms.xz"
+    )
+    args = parser.parse_args()
+    names = args.sections or SECTIONS
     if unknown := set(names) - set(SECTIONS):
         parser.error(f"unknown section {', '.join(unknown)}")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     for name in names:
         print(f"\n{name}: {SECTIONS[name].__doc__.splitlines()[0]}", flush=True)
-        common.print_table(["what", "measured", "target", "", "from"], list(SECTIONS[name]()))
+        if not signature(SECTIONS[name]).parameters:
+            rows = SECTIONS[name]()
+        elif args.data:
+            rows = SECTIONS[name](args.data.resolve())
+        else:
+            rows = [noted("skipped", "needs --data")]
+        common.print_table(["what", "measured", "target", "", "from"], list(rows))
 
 
 if __name__ == "__main__":

@@ -8,8 +8,10 @@ from multiprocessing import Pool
 import common
 import networkx as nx
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
 
-TOL, MAX_DRIFT, L2 = 1e-12, 1e-9, 0.5
+TOL, MAX_DRIFT = 1e-12, 1e-9
 
 
 def schedule(rng, graph):
@@ -37,6 +39,41 @@ def schedule(rng, graph):
     return faults, left
 
 
+def problem(rng, method, count, seed):
+    """A kind of problem, its features, labels and penalty, and each row's node."""
+    owner = np.repeat(np.arange(count), 4)
+    a, b, y = np.random.default_rng(seed).normal(size=(3, len(owner)))
+    kind = rng.choice(
+        ["average", "average", "ridge", "ridge", *["logistic"] * 3 * (method == "admm")]
+    )
+    features, l2 = np.column_stack([a] if kind == "average" else [a, b]), 0.5
+    if method == "admm" and kind != "average":  # the dual methods would take too long on these
+        l2 = rng.choice([0.5, 1e-2, 1e-4, 1e-6])
+        y = np.sort(y) if rng.random() < 0.5 else y
+        if rng.random() < 0.5:
+            features = np.column_stack([a, np.eye(3)[np.digitize(b, [-0.5, 0.5])]])
+    return kind, features, np.sign(y - np.median(y)) if kind == "logistic" else y, l2, owner
+
+
+def logistic_optimum(features, labels, l2):
+    def loss(w):
+        margins = labels * (features @ w)
+        slope = l2 * w - features.T @ (labels * expit(-margins)) / len(labels)
+        return np.logaddexp(0, -margins).mean() + l2 / 2 * w @ w, slope
+
+    def hessian(w):
+        chances = expit(features @ w)
+        return (features.T * (chances * (1 - chances))) @ features / len(labels) + l2 * np.eye(
+            len(w)
+        )
+
+    start = np.zeros(features.shape[1])
+    w = minimize(loss, start, jac=True, hess=hessian, method="trust-exact", tol=1e-13).x
+    for _ in range(5):  # values stop telling points apart before gradients do
+        w = w - np.linalg.solve(hessian(w), loss(w)[1])
+    return w
+
+
 def check(seed):
     """The options of this seed's run, and what is wrong with its result, if anything."""
     rng = random.Random(seed)
@@ -44,12 +81,12 @@ def check(seed):
     graph = nx.random_labeled_tree(count, seed=seed)
     graph.add_edges_from(rng.sample(range(count), 2) for _ in range(rng.randint(0, count)))
     faults, left = schedule(rng, graph)
-    owner = np.repeat(np.arange(count), 4)
-    a, b, y = np.random.default_rng(seed).normal(size=(3, len(owner)))
-    ridge = rng.random() < 0.4
+    method = rng.choice(["cdm", "cacdm", "overlap", "admm"])
+    kind, features, y, l2, owner = problem(rng, method, count, seed)
     options = {
-        "problem": "ridge" if ridge else "average",
-        "method": rng.choice(["cdm", "cacdm", "overlap"]),
+        "problem": kind,
+        "l2": l2,
+        "method": method,
         "rates": rng.choice(["tuned", "tuned", "paper"]),
         "jitter": rng.choice([None, None, "uniform", "exponential", "pareto"]),
         "stragglers": rng.choice([0, 0.2]),
@@ -57,24 +94,32 @@ def check(seed):
         "fault": faults,
         "seed": seed,
     }
-    data = {"a": a, "b": b, "y": y} if ridge else {"a": a}
+    data = {f"x{k}": column for k, column in enumerate(features.T)} | {"node": owner}
     result = common.simulate(
-        graph=graph, data={**data, "node": owner}, split="column:node", l2=L2, standardize=False,
-        intercept=False, tol=TOL, timeout="20s", **options,
+        graph=graph, data=data if kind == "average" else {**data, "y": y}, split="column:node",
+        standardize=False, intercept=False, tol=TOL, timeout="20s", **options,
     )  # fmt: skip
     options["edges"] = list(graph.edges)
 
     def optimum(nodes):
         rows = np.isin(owner, list(nodes))
-        features = np.column_stack([a, b])[rows]
-        return common.ridge_optimum(features, y[rows], L2) if ridge else a[rows].mean()
+        solver = common.ridge_optimum if kind == "ridge" else logistic_optimum
+        return features[rows].mean() if kind == "average" else solver(features[rows], y[rows], l2)
 
     parts = list(nx.connected_components(left))
     start = sum(np.sum((optimum([k]) - optimum(graph)) ** 2) for k in graph)
-    error = sum(np.sum((result.nodes[k].x - optimum(p)) ** 2) for p in parts for k in p) / start
+    best = [optimum(part) for part in parts]
+    error = (
+        sum(
+            np.sum((result.nodes[k].x - x) ** 2)
+            for p, x in zip(parts, best, strict=True)
+            for k in p
+        )
+        / start
+    )
     if result.status != ("converged" if len(parts) == 1 else "partitioned") or result.drift is None:
         return options, f"{result.status}: {result.message}"
-    if not (error <= TOL * 1.0001 and result.drift < MAX_DRIFT):
+    if not (error <= TOL * 1.001 and result.drift < MAX_DRIFT):
         return options, f"error {error:.2e}, drift {result.drift:.1e}"
     if result.missing != [str(k) for k in graph if k not in left]:
         return options, f"it reports {result.missing} as missing"

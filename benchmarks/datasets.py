@@ -1,0 +1,202 @@
+"""The problems that the field runs, against scikit-learn. All go through the command line."""
+
+import gzip
+import lzma
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import scipy.sparse as sp
+from convergence import simulated
+from machine import MB, watch
+from rows import at_most, noted
+from sklearn.datasets import load_breast_cancer, load_svmlight_file
+from sklearn.linear_model import LogisticRegression
+from threadpoolctl import threadpool_limits
+
+import lossnet
+
+IMAGES = Path("/usr/share/datasets/fashion-mnist")  # Debian's package dataset-fashion-mnist
+RAW = "--no-standardize", "--time-unit", 0, "--workers", 2, "--timeout", "10min"
+
+
+def launch(*flags):
+    with tempfile.TemporaryDirectory() as folder:
+        seen = watch("run", *RAW, *flags, "--out", Path(folder, "out"))
+        seen.result = lossnet.load(Path(folder, "out"))
+        seen.folder = sum(path.stat().st_size for path in Path(folder, "out").iterdir())
+    return seen
+
+
+def fit(features, labels, l2, **how):
+    """The model with lossnet's penalty, and the seconds that it took on all cores."""
+    model = LogisticRegression(
+        C=1 / (l2 * len(labels)), fit_intercept=False, max_iter=10_000, **how
+    )
+    with threadpool_limits(2):
+        began = time.perf_counter()
+        return model.fit(features, labels), time.perf_counter() - began
+
+
+def with_ones(features):
+    ones = np.ones((features.shape[0], 1))
+    return (
+        sp.hstack([features, ones], "csr") if sp.issparse(features) else np.hstack([features, ones])
+    )
+
+
+def distance(result, model):
+    best = model.coef_.T.ravel()
+    return np.mean([np.sum((node.x - best) ** 2) for node in result.nodes]) / (best @ best)
+
+
+def libsvm(folder):
+    """logistic at l2 = 1e-4 to a distance of 1e-6, flat out, with no method named."""
+    for name in ("mushrooms", "a9a", "w8a"):
+        with lzma.open(path := folder / f"{name}.xz") as file:
+            features, labels = load_svmlight_file(file)
+        features = with_ones(features)
+        fits = [fit(features, labels, 1e-4, solver="newton-cholesky", tol=1e-10) for _ in range(3)]
+        model, seconds = fits[0][0], median(seconds for _, seconds in fits)
+        for graph in ("cycle:16", "grid:4x5"):
+            for split in ("even", "dirichlet:0.3", "sorted"):
+                problem = "--problem", "logistic", "--data", path, "--l2", 1e-4, "--split", split
+                seen = launch("--graph", graph, *problem, "--measure", "distance")
+                result, off = seen.result, distance(seen.result, model)
+                good = result.converged and not result.assisted and off <= 1.001e-6
+                detail = f"{result.method}, {result.status}, {off:.1e} from scikit-learn"
+                yield at_most(
+                    f"{name}, {graph}, {split}",
+                    result.passes if good else np.inf,
+                    500,
+                    detail,
+                    " passes",
+                )
+                detail = f"{seen.seconds:.2f} s ({result.startup:.2f} s to start) against {seconds:.2f} s"
+                yield at_most("  launch to exit", seen.seconds / seconds, 30, detail)
+
+
+def fashion(part):
+    def read(kind, skip):
+        return np.frombuffer(
+            gzip.decompress((IMAGES / f"{part}-{kind}-ubyte.gz").read_bytes())[skip:], "u1"
+        )
+
+    return with_ones(read("images-idx3", 16).reshape(-1, 784) / 255), read("labels-idx1", 8)
+
+
+def fashion_flags():
+    return (
+        "--data",
+        IMAGES / "train-images-idx3-ubyte.gz",
+        "--test",
+        IMAGES / "t10k-images-idx3-ubyte.gz",
+    )
+
+
+def images():
+    """softmax on Fashion-MNIST sorted by class over cycle:8, at l2 = 1e-3."""
+    if not IMAGES.exists():
+        yield noted("Fashion-MNIST", "not installed", "apt-get install dataset-fashion-mnist")
+        return
+    features, labels = fashion("train")
+    model, seconds = fit(features, labels, 1e-3)
+    central = model.score(*fashion("t10k"))
+    seen = launch(
+        "--graph",
+        "cycle:8",
+        "--problem",
+        "multinomial",
+        *fashion_flags(),
+        "--l2",
+        1e-3,
+        "--split",
+        "sorted",
+    )
+    result = seen.result
+    detail = f"{result.accuracy:.2%} against {central:.2%}; {result.status} in {result.passes:.0f} passes"
+    yield at_most(
+        "the worst node's lost accuracy", 100 * (central - result.accuracy), 0.5, detail, " points"
+    )
+    detail = f"{seen.seconds:.0f} s against {seconds:.0f} s in {model.n_iter_[0]} iterations"
+    yield at_most("time over L-BFGS", seen.seconds / seconds, 3, detail)
+    scored = np.flatnonzero(np.isfinite(result.curve["accuracy"]))
+    good = scored[np.flatnonzero(result.curve["accuracy"][scored] < central - 0.005)[-1] + 1 :]
+    if len(good):
+        yield noted(
+            "  within half a point from",
+            f"{result.startup + result.curve['seconds'][good[0]]:.0f} s",
+        )
+    total = seen.own + sum(seen.workers)
+    yield at_most(
+        "all peaks over the data",
+        total * MB / features.nbytes,
+        4,
+        f"{total:.0f} MB, {seen.own:.0f} in the coordinator",
+    )
+    yield noted("the run folder", f"{seen.folder / MB:.0f} MB")
+
+
+def documents(rows, words=47_000, length=75):
+    """Rows like tf-idf: word counts by Zipf's law, weighted and of unit length."""
+    rng = np.random.default_rng(0)
+    chances = 1 / (np.arange(words) + 10.0)
+    drawn = rng.choice(words, rows * length, p=chances / chances.sum()).astype(np.int32)
+    starts = np.arange(rows + 1, dtype=np.int32) * length
+    matrix = sp.csr_array((np.log(drawn + 10.0), drawn, starts), shape=(rows, words))
+    matrix.sum_duplicates()
+    matrix = sp.csr_array(matrix / np.sqrt((matrix**2).sum(axis=1))[:, None])
+    scores = matrix @ rng.normal(size=words) + 0.3 * rng.normal(size=rows)
+    return matrix, np.sign(scores - np.median(scores))
+
+
+def text():
+    """logistic on generated sparse rows of 47,000 words, sorted over cycle:16, at l2 = 1e-4."""
+    seen = {}
+    for rows in (20_000, 200_000):
+        features, labels = documents(rows)
+        with tempfile.TemporaryDirectory() as folder:
+            sp.save_npz(
+                path := Path(folder, "rows.npz"),
+                sp.hstack([features, labels[:, None]], "csr"),
+                False,
+            )
+            problem = "--problem", "logistic", "--data", path, "--target", "last", "--l2", 1e-4
+            seen[rows] = launch(
+                "--graph", "cycle:16", *problem, "--split", "sorted", "--measure", "distance"
+            )
+        result = seen[rows].result
+        off = distance(
+            result, fit(with_ones(features), labels, 1e-4, solver="newton-cg", tol=1e-12)[0]
+        )
+        detail = f"{result.status}, {off:.1e} from scikit-learn, {seen[rows].seconds:.0f} s"
+        yield at_most(
+            f"{rows:,} rows", result.passes if off <= 1.001e-6 else np.inf, 1500, detail, " passes"
+        )
+    small, large = (s.own + sum(s.workers) for s in seen.values())
+    yield at_most(
+        "memory, 20,000 rows", small, 1024, f"a folder of {seen[20_000].folder / MB:.0f} MB", " MB"
+    )
+    yield at_most("ten times the rows: memory", large / small, 12)
+    small, large = (s.result.elapsed / s.result.passes for s in seen.values())
+    yield at_most("ten times the rows: time of a pass", large / small, 12)
+
+
+def admm():
+    """simulated units of admm over sync-admm, 10% stragglers at 100×, five placements."""
+    cancer = {"problem": "logistic", "data": load_breast_cancer(return_X_y=True), "l2": 0.01}
+    cases = [("breast cancer, grid:4x5", cancer)] + [
+        (f"averaging, {graph}", {"graph": graph})
+        for graph in ("cycle:50", "grid:15x15", "regular:64,4", "star:20")
+    ]
+    for name, options in cases:
+        ours, rounds = (
+            simulated(5, **options, stragglers=0.1, method=m)[0] for m in ("admm", "sync-admm")
+        )
+        detail = f"{ours:,.0f} against {rounds:,.0f} units"
+        if options is cancer:
+            yield at_most(name, ours / rounds, 0.6, detail)
+        else:
+            yield noted(name, f"{ours / rounds:.2f}×", detail)
