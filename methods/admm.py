@@ -30,7 +30,7 @@ from .base import EDGE_LOCKS, EVERYTHING, Gains, Method, Neighbour, Node
 from .tuning import Facts, Tuning
 
 RELAXATION = 1.6  # α
-BALANCE_FROM, BALANCE, MOST_GROWTH, MOST_BOOST = 15, 2.0, 6.0, 256.0
+BALANCE_FROM, BALANCE, MOST_GROWTH, MOST_BOOST = 7, 2.0, 6.0, 256.0
 
 # The solver, each edge's term (None until its first exchange), and whether ρ is to be agreed.
 Task = tuple[ProximalSolver, list[Term | None], bool]
@@ -93,13 +93,13 @@ class ADMM(Method):
         first, second = (offer[0], answer[0]) if agreeing else (offer, answer)
         gap, mean = first - second, (first + second) / 2
         if not entry.shared:
-            entry.shared = mean, self._agreed(offer, answer, 1.0), 1.0
+            entry.shared = mean, self._agreed(offer, answer, self.form.caution(1)), 1.0
         middle, penalty, boost = entry.shared
         pull, shift, agreed = self.form.times(penalty, gap), mean - middle, penalty
         if agreeing and entry.count:
-            if entry.count >= BALANCE_FROM:
+            if entry.count >= BALANCE_FROM and self.form.varies:
                 boost = balanced(boost, gap.dot(pull), shift.dot(self.form.times(penalty, shift)))
-            agreed = self._agreed(offer, answer, boost)
+            agreed = self._agreed(offer, answer, boost * self.form.caution(entry.count + 1))
         entry.shared = middle + RELAXATION * shift, agreed, boost
         return pull * (sign * RELAXATION / 2)
 

@@ -20,6 +20,7 @@ class Form:
     name: str
     size: int  # the numbers in one penalty
     memory = 8  # of L-BFGS, which makes up for what the form leaves out
+    varies = True  # from node to node, by more than their shares of the rows
     slowness = 1.0  # roughly how many times a matrix's exchanges it needs
     effort = 1.0  # roughly how many gradients' time it takes to measure and invert
 
@@ -29,6 +30,10 @@ class Form:
     def measure(self, x: Array, slope: Array, cost: Cost) -> Array:
         """The node's curvature at x, where its gradient is `slope`."""
         raise NotImplementedError
+
+    def caution(self, exchanges: int) -> float:
+        """A factor on the penalty of an edge that has had so many."""
+        return 1.0
 
     def blank(self) -> Array:
         """Zeros in the shape of a curvature."""
@@ -59,6 +64,7 @@ class Scalar(Form):
     """For averaging, where one number is the whole Hessian."""
 
     name, size, memory = "scalar", 1, 0
+    varies = False
 
     def measure(self, x: Array, slope: Array, cost: Cost) -> Array:
         return np.array([self.objective.sigma])
@@ -107,6 +113,10 @@ class SharedMatrix(Matrix):
     """One columns × columns matrix for all classes of a softmax."""
 
     name, memory, slowness = "shared matrix", 8, 3.0
+
+    def caution(self, exchanges: int) -> float:
+        # The mean over the classes understates a node's own few, which matters while x moves far.
+        return min(max(128 / exchanges, 1.0), 4.0)
 
     def measure(self, x: Array, slope: Array, cost: Cost) -> Array:
         assert isinstance(self.objective, Model)

@@ -15,7 +15,7 @@ from .solvers import Map, two_loops
 from .vectors import Array, norm
 
 MOST_STEPS = 4
-LEFT = 0.2  # of a step's promise; with more left undone, the exchanges can ring for ever
+LEFT = 0.35  # of a step's promise; with more left undone, the exchanges can ring for ever
 ROUND_OFF = 1e-13
 
 

@@ -139,12 +139,14 @@ def _all_classes(summaries: list[Summary], kind: str) -> list[float | str]:
 
 def with_rows(recipe: Recipe, table: Table, scaling: Scaling) -> Recipe:
     """The recipe with the table's rows, scaled."""
-    values, labels = _arrange(table.values, table.columns, scaling.columns), _coded(table, scaling)
+    values, labels = _arrange(table.X, table.columns, scaling.columns), _coded(table, scaling)
     if scaling.sparse:
         return replace(recipe, sparse=_scaled_sparse(values, scaling), y=labels)
     features = np.ones((len(table), scaling.width))
     own = features[:, : len(scaling.columns)]
-    np.subtract(values.toarray() if table.sparse else values, scaling.mean, out=own)
+    own[:] = values.toarray() if table.sparse else values
+    own /= table.divisor
+    own -= scaling.mean
     own /= scaling.scale
     return replace(recipe, X=features, y=labels)
 
