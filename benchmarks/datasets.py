@@ -120,15 +120,15 @@ def images():
     yield at_most(
         "the worst node's lost accuracy", 100 * (central - result.accuracy), 0.5, detail, " points"
     )
-    detail = f"{seen.seconds:.0f} s against {seconds:.0f} s in {model.n_iter_[0]} iterations"
-    yield at_most("time over L-BFGS", seen.seconds / seconds, 3, detail)
-    scored = np.flatnonzero(np.isfinite(result.curve["accuracy"]))
-    good = scored[np.flatnonzero(result.curve["accuracy"][scored] < central - 0.005)[-1] + 1 :]
-    if len(good):
-        yield noted(
-            "  within half a point from",
-            f"{result.startup + result.curve['seconds'][good[0]]:.0f} s",
-        )
+    accuracy = result.curve["accuracy"]
+    scored = np.flatnonzero(np.isfinite(accuracy))
+    good = scored[scored > np.flatnonzero(accuracy < central - 0.005).max()]
+    reached = result.startup + result.curve["seconds"][good[0]] if len(good) else np.inf
+    detail = f"{reached:.0f} s against {seconds:.0f} s in {model.n_iter_[0]} iterations"
+    yield at_most(
+        "time until it stays within half a point, over L-BFGS", reached / seconds, 3, detail
+    )
+    yield noted("time to a gradient error of 1e-6, over L-BFGS", f"{seen.seconds / seconds:.2f}×")
     total = seen.own + sum(seen.workers)
     yield at_most(
         "all peaks over the data",

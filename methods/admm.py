@@ -52,7 +52,8 @@ class ADMM(Method):
 
     solver: ProximalSolver  # with x; λ, m, ρ and its boost are in each edge's ledger entry
     stepped_for: list[Term | None] | None  # the terms of the latest step
-    terms: list[Term | None] | None  # those of the edges now, unless they have changed since
+    terms: list[Term | None]  # those that the latest task took
+    changed: set[Neighbour]  # the edges whose terms have changed since
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
@@ -62,22 +63,20 @@ class ADMM(Method):
 
     def start(self) -> None:
         self.solver = ProximalSolver(self.node.objective, self.form, self.cost, self.node.zero)
-        self.stepped_for = self.terms = None
+        self.stepped_for, self.terms, self.changed = None, [], set()
 
     def task(self, edge: Neighbour) -> Task:
-        return self.task_for(edge.entry.count)
-
-    def task_for(self, exchanges: int) -> Task:
-        if self.terms is None:
+        # A step serves every edge whose own term it has seen, which saves up to half the passes.
+        if edge in self.changed:
+            self.changed.clear()
             entries = [edge.entry for edge in self.node.neighbours]
             self.terms = [
                 Term(e.flow, e.shared[0], e.shared[1]) if e.shared else None for e in entries
             ]
-        return self.solver, self.terms, exchanges & (exchanges + 1) == 0
+        return self.solver, self.terms, edge.entry.count & (edge.entry.count + 1) == 0
 
     def solve(self, task: Task) -> Payload:
         solver, terms, agreeing = task
-        # Exchanges that begin together share one step.
         if terms is not self.stepped_for:
             self.stepped_for = terms
             if any(terms):
@@ -88,7 +87,8 @@ class ADMM(Method):
     def apply(
         self, edge: Neighbour, offer: Payload, answer: Payload, gains: Gains, sign: float
     ) -> Vector:
-        entry, self.terms = edge.entry, None
+        entry = edge.entry
+        self.changed.add(edge)
         agreeing = type(offer) is tuple
         first, second = (offer[0], answer[0]) if agreeing else (offer, answer)
         gap, mean = first - second, (first + second) / 2
@@ -109,7 +109,7 @@ class ADMM(Method):
         return self.form.penalty((offer[1] + answer[1]) / share, sigma / share, gain)
 
     def repair(self, edge: Neighbour, gain: Vector) -> None:
-        self.terms = None
+        self.changed.add(edge)
 
     def alone(self) -> Callable[[], object]:
         solver = self.solver

@@ -18,18 +18,14 @@ class SyncADMM(ADMM):
     schedule = ROUNDS
     survives = frozenset({OUTAGE})
 
-    rounds: int
-
     def start(self) -> None:
         super().start()
-        self.rounds = 0
         for edge in self.node.neighbours:
             edge.entry = Entry(self.node.zero)
 
     def message(self) -> Payload:
-        return self.solve(self.task_for(self.rounds))
+        return self.solve(self.task(self.node.neighbours[0]))
 
     def update(self, sent: Payload, received: Sequence[Payload]) -> None:
         for edge, heard in zip(self.node.neighbours, received, strict=True):
             edge.entry.record(self.apply(edge, sent, heard, (), 1.0))
-        self.rounds += 1

@@ -92,8 +92,7 @@ def read_libsvm(path: Path, reading: Reading, notes: list[str]) -> Table:
         np.int32 if stored < 2**31 else np.intp
     )
     width = int(widest) + 1 - first
-    matrix = csr_array(
-        (np.asarray(values, np.float64), indices - first, starts), shape=(len(lines), width)
-    )
+    compressed: Any = values, indices - first, starts
+    matrix = csr_array(compressed, shape=(len(lines), width))
     matrix.sort_indices()
     return Table(str(path), Numbered(first, width), matrix, as_labels(labels, "."), np.array(lines))
