@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from ..experiment import values
 from ..experiment.errors import InputError
 from .parser import build_parser
+from .text import indented
 
 
 def dispatch(argv: list[str], launched: float) -> int:
@@ -21,7 +22,7 @@ def dispatch(argv: list[str], launched: float) -> int:
         if args.command == "report":
             from ..study.report.build import report
 
-            print(report(*args.folders, out=args.out))
+            print(indented(str(report(*args.folders, out=args.out))))
             return 0
         changes = {
             k: v for k, v in vars(args).items() if v is not None and k not in ("command", "file")
@@ -30,7 +31,7 @@ def dispatch(argv: list[str], launched: float) -> int:
         with redirect_stdout(sys.stderr):
             text, code = _experiment(args.command, args.file, changes, launched)
     except InputError as error:
-        print(f"lossnet: {error}", file=sys.stderr)
+        print(indented(f"lossnet: {error}"), file=sys.stderr)
         return 2
     print(text.encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding))
     return code

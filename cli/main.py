@@ -1,5 +1,6 @@
 """The `lossnet` command."""
 
+import contextlib
 import os
 import signal
 import sys
@@ -12,6 +13,10 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for number in (signal.SIGINT, signal.SIGTERM):  # schedulers end jobs with SIGTERM
         signal.signal(number, signal.default_int_handler)
+    for descriptor, name in ((1, "stdout"), (2, "stderr")):
+        if getattr(sys, name) is None:  # closed, and its descriptor must not go to a socket
+            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+            setattr(sys, name, open(descriptor, "w", closefd=False))  # noqa: SIM115
     try:
         from .commands import dispatch
 
@@ -19,7 +24,13 @@ def main() -> None:
         sys.stdout.flush()
     except KeyboardInterrupt:
         code = 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-        code = 141
+    except OSError as error:
+        code = 141 if isinstance(error, BrokenPipeError) else 1
+        if code == 1:
+            with contextlib.suppress(OSError):
+                print(
+                    f"lossnet: cannot write {error.filename or 'the output'}: {error.strerror}",
+                    file=sys.stderr,
+                )
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python tries again as it exits
     sys.exit(code)

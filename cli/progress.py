@@ -5,13 +5,15 @@ import sys
 from time import monotonic
 from typing import Self
 
-from ..coordinator.observer import Observer
+from ..coordinator.observer import Observer, bar
+from .text import indented
 
 
 class Terminal(Observer):
     def __init__(self) -> None:
         self._live = sys.stderr.isatty()
         self._shown_at = 0.0
+        self._bar = ""
         self._last = 0.0, 0
         self._said: set[str] = set()
 
@@ -28,15 +30,18 @@ class Terminal(Observer):
 
     def inform(self, text: str) -> None:
         self._draw("")
-        print(text, file=sys.stderr, flush=True)
+        print(indented(text), file=sys.stderr, flush=True)
 
     def warn(self, text: str) -> None:
         if text not in self._said:
             self._said.add(text)
             self.inform(f"warning: {text}")
 
-    def step(self, text: str) -> None:
-        self.inform(text)
+    def step(self, done: int, total: int, text: str) -> None:
+        if text:
+            self.inform(f"[{done}/{total}] {text}")
+        self._bar = bar(done, total) + "  "
+        self._draw(self._bar)
 
     def progress(self, seconds: float, units: float | None, error: float, exchanges: int) -> None:
         if not self._live or monotonic() - self._shown_at < 0.2:
@@ -45,4 +50,6 @@ class Terminal(Observer):
         self._shown_at, self._last = monotonic(), (seconds, exchanges)
         rate = max(0, exchanges - before) / (seconds - then) if seconds else 0
         in_units = "" if units is None else f"  {units:,.0f} units"
-        self._draw(f"error {error:.2e}  {seconds:.1f} s{in_units}  {rate:,.0f} exchanges/s")
+        self._draw(
+            f"{self._bar}error {error:.2e}  {seconds:.1f} s{in_units}  {rate:,.0f} exchanges/s"
+        )

@@ -3,16 +3,12 @@
 from typing import Any
 
 from ..coordinator.cluster.time_unit import show
-from ..experiment.errors import listing
+from ..experiment.errors import listing, printable
 from ..experiment.memory import size_text
 from ..results.result import Result
 from ..study.comparison import Comparison
-from ..study.runs import figure, summary_table
-
-
-def columns(rows: list[list[str]]) -> str:
-    widths = [max(len(row[k]) for row in rows) for k in range(len(rows[0]))]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+from ..study.summary import figure, summary_table, winners
+from .text import columns, indented
 
 
 def _answer(x: Any, coefficients: dict[str, Any] | None) -> str:
@@ -55,6 +51,7 @@ def of_run(result: Result) -> str:
         )
     if reached := _when(result.time_to_tol, result.units_to_tol):
         rows.append([f"to {result.tol:g}", reached])
+    rows += [["doubtful", doubt] for doubt in result.doubts]
     if result.startup is not None:
         rows.append(["ran", _when(None if simulated else result.elapsed, result.units)])
         rows[-1][1] += f" with {result.method} on {len(result.nodes)} nodes"
@@ -71,7 +68,7 @@ def of_run(result: Result) -> str:
     if "cpu_load" in clocks:
         kept = "nothing injected"
         if result.time_unit:
-            kept = f"{'OVERLOADED at' if result.overloaded else 'kept'} a unit of {show(result.time_unit)}"
+            kept = f"{'OVERLOADED at' if result.overloaded else 'at' if result.doubts else 'kept'} a unit of {show(result.time_unit)}"
         lag = f"timer lag {clocks['timer_lag'] * 1e3:.2f} ms, CPU load {clocks['cpu_load']:.0%}"
         rows.append(["clocks", f"{kept}; {lag}"])
         if clocks.get("uncertainty"):
@@ -97,6 +94,8 @@ def of_run(result: Result) -> str:
 def of_comparison(comparison: Comparison) -> str:
     lines = [
         columns(summary_table(comparison.summary)),
+        "",
+        *map(indented, winners(comparison.summary)),
         "",
         f"runs    {comparison.folder / 'runs.csv'}",
     ]
@@ -146,6 +145,9 @@ def of_plan(facts: dict[str, Any]) -> str:
     for edge in facts.get("bottlenecks", ()):
         about = f"delay {edge['delay']:g}, {edge['rate']:.3g} exchanges a unit"
         rows.append(
-            ["  bottleneck", f"{' – '.join(edge['edge'])}: {about}, {edge['share']:.0%} of the gap"]
+            [
+                "  bottleneck",
+                f"{printable(' – '.join(edge['edge']))}: {about}, {edge['share']:.0%} of the gap",
+            ]
         )
     return columns(rows)

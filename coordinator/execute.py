@@ -1,8 +1,6 @@
 """Carry out one experiment, on either driver, from any calling context."""
 
 import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from time import monotonic
 
 import numpy as np
@@ -13,6 +11,7 @@ from ..experiment.outline import Outline
 from ..experiment.plan import Plan, prepare
 from ..node.system import allow_files, check_files
 from ..optim.custom import UserCodeError
+from ..optim.spectral import Unresolved
 from ..results.folder import RunFolder
 from ..results.result import Result
 from .cluster.control_link import RunFailed
@@ -24,6 +23,7 @@ from .journal import Journal
 from .observer import Observer
 from .outcome import checkpoint, conclude
 from .simulator.driver import Simulation
+from .supervisor import supervise
 
 
 class Interrupted(KeyboardInterrupt):
@@ -61,7 +61,9 @@ def execute(
             driver = Simulation(outline, journal, stop)
         else:
             driver = Cluster(outline, launcher, journal, stop)
-        result = _in_thread(lambda: _drive(driver, began), stop)
+        result = supervise(
+            lambda: _drive(driver, began), stop, driver if isinstance(driver, Simulation) else None
+        )
     finally:
         if launcher is not None:
             launcher.close()
@@ -84,22 +86,12 @@ def _drive(driver: Simulation | Cluster, began: float) -> Result:
     try:
         with np.errstate(all="ignore"):  # the stopping rule reports what overflows
             outcome = driver.run(began)
+    except Unresolved as error:
+        conclude(driver.journal, driver.monitor, "failed", str(error))
+        raise InputError(str(error)) from None
     except (RunFailed, UserCodeError, ArithmeticError, OSError) as error:
         outcome = "failed", str(error)
     except InputError as error:
         conclude(driver.journal, driver.monitor, "failed", str(error))
         raise
     return conclude(driver.journal, driver.monitor, *outcome)
-
-
-def _in_thread(work: Callable[[], Result], stop: threading.Event) -> Result:
-    """A thread of its own lets the run work beside a running event loop, and outlast Ctrl-C."""
-    with ThreadPoolExecutor(1, "lossnet") as pool:
-        future = pool.submit(work)
-        while True:
-            try:
-                return future.result()
-            except KeyboardInterrupt:
-                if future.done() and future.exception() is not None:
-                    raise
-                stop.set()

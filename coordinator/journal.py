@@ -27,6 +27,7 @@ class Journal:
         self.workers: list[dict[str, Any]] = []
         self.pids: list[int | None] = [None] * len(outline.network.names)
         self.assisted: list[str] = []  # what the coordinator sent during the run
+        self.doubts: list[str] = []  # why the times may mislead
         self.warnings: list[str] = []
         self.events: list[dict[str, Any]] = []
         for note in outline.notes:

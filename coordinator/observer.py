@@ -1,6 +1,10 @@
 """Where a run's warnings and progress go."""
 
 
+def bar(done: int, total: int) -> str:
+    return f"[{'#' * (24 * done // max(total, 1)):<24}] {done}/{total}"
+
+
 class Observer:
     """Hears what a person watching would want to know. This one ignores it."""
 
@@ -9,8 +13,8 @@ class Observer:
     def inform(self, text: str) -> None:
         """Something that the user must act on."""
 
-    def step(self, text: str) -> None:
-        """One run of a comparison has ended."""
+    def step(self, done: int, total: int, text: str) -> None:
+        """A comparison has begun, or the run that `text` describes has ended."""
 
     def progress(
         self, seconds: float, units: float | None, error: float, exchanges: int

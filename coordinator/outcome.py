@@ -11,7 +11,7 @@ from ..experiment.errors import listing
 from ..optim.custom import UserCodeError
 from ..optim.vectors import Array
 from ..results.folder import csv_text
-from ..results.result import CURVE, FORMAT, MAX_LISTED, NodeResult, Result
+from ..results.result import CURVE, FORMAT, MAX_LISTED, NodeResult, Result, coarse
 from .journal import Journal
 from .measure.monitor import Monitor
 
@@ -30,10 +30,12 @@ def checkpoint(journal: Journal, monitor: Monitor | None) -> None:
         save(journal, monitor, make_result(journal, monitor, "running", ""))
 
 
-def conclude(journal: Journal, monitor: Monitor | None, status: str, message: str) -> Result:
+def conclude(
+    journal: Journal, monitor: Monitor | None, status: str, message: str, scored: bool = True
+) -> Result:
     try:
         if monitor is not None:
-            monitor.close()
+            monitor.close(scored)
             _save_wide_answer(monitor)
         save(journal, monitor, result := make_result(journal, monitor, status, message))
     except UserCodeError as error:  # in scoring
@@ -65,11 +67,16 @@ def make_result(journal: Journal, monitor: Monitor | None, status: str, message:
     arrived = status in ("converged", "partitioned") and stopping.status != "running"
     if not arrived or (crossing := stopping.crossing) is None:
         return result
+    resolution = (stopping.resolution or 0.0) / crossing if crossing else None
+    spent = monitor.spent_to_tol[1]
     return replace(
         result,
         time_to_tol=journal.seconds(crossing),
         units_to_tol=journal.units(crossing),
-        resolution=(stopping.resolution or 0.0) / crossing if crossing else None,
+        passes_to_tol=spent.passes / len(result.nodes),
+        bytes_to_tol=spent.bytes,
+        resolution=resolution,
+        doubts=[*result.doubts, *coarse(resolution)],
     )
 
 
@@ -115,6 +122,7 @@ def _unstarted(journal: Journal, status: str, message: str) -> Result:
         folder=journal.folder.path if journal.folder else None,
         curve=dict.fromkeys(CURVE, nothing),
         assisted=journal.assisted,
+        doubts=journal.doubts,
     )
 
 

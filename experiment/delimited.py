@@ -24,7 +24,13 @@ _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
 def clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell.strip().strip("\ufeff\u200b\x1a"))
+    text = cell.strip().strip("\ufeff\u200b\x1a")
+    return text if text.isascii() else unicodedata.normalize("NFC", encodable(text))
+
+
+def encodable(text: str) -> str:
+    """Half of a surrogate pair, which JSON allows, becomes its escape."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def parse_number(cell: str, mark: str) -> float | None:

@@ -1,15 +1,30 @@
 """The error for bad input, and help in wording it."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 class InputError(ValueError):
     """The experiment cannot run as described. The message names the cause."""
 
 
+def printable(text: str) -> str:
+    """With escapes for whatever a terminal would obey, or an SVG or UTF-8 cannot hold."""
+    return _UNSAFE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def number_text(value: float) -> str:
+    """Short, but never the same for two numbers."""
+    if float(short := f"{value:g}") == value and "e+0" not in short:
+        return short
+    return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(value)
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
-    words = [str(item) for item in items]
+    words = [printable(str(item)) for item in items]
     more = f", … ({len(words)} in all)" if len(words) > most else ""
     return ", ".join(words[:most]) + more
 

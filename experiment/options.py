@@ -21,10 +21,19 @@ METHOD_NAMES = (AUTO, *METHODS)
 DUAL_FLAGS = ("rates", "step", "epsilon", "momentum", "model")
 
 
-def _option(group: str, default: Any, parse: v.Parser, hint: str, text: str) -> Any:
-    return field(
-        default=default, metadata={"group": group, "parse": parse, "hint": hint, "help": text}
-    )
+# What an option means for comparing two runs.
+SETTING = "setting"  # what is asked of the methods; runs that differ in it do not compare
+MACHINE = "machine"  # the same on sockets, and nothing in a simulation
+VARIANT = "variant"  # part of the method; runs that differ in it get rows of their own
+SEED = "seed"  # runs that differ in it alone are pooled
+LIMIT = "limit"  # it changes only a run that it cuts short
+INCIDENTAL = "incidental"  # it changes no figure
+STUDY = "study"  # it says which runs a comparison makes
+
+
+def _option(group: str, role: str, default: Any, parse: v.Parser, hint: str, text: str) -> Any:
+    about = {"group": group, "role": role, "parse": parse, "hint": hint, "help": text}
+    return field(default=default, metadata=about)
 
 
 def _plain(key: str) -> str:
@@ -34,109 +43,113 @@ def _plain(key: str) -> str:
 @dataclass(frozen=True)
 class Options:
     # fmt: off
-    graph: Any = _option("graph", "grid:4x5", v.anything, "SPEC|FILE",
+    graph: Any = _option("graph", SETTING, "grid:4x5", v.anything, "SPEC|FILE",
         "cycle:N, path:N, grid:RxC, torus:RxC, star:N, complete:N, regular:N,D, geometric:N[,R], "
         "erdos-renyi:N[,P], small-world:N[,K,P], barbell:M[,PATH], hypercube:D, exponential:N, "
         "or a file")
-    graph_format: str = _option("graph", "auto", v.choice("auto", "edges", "matrix"),
+    graph_format: str = _option("graph", SETTING, "auto", v.choice("auto", "edges", "matrix"),
         "auto|edges|matrix", "how to read a graph file that is a table")
-    undirected: bool = _option("graph", False, v.flag, "", "use one-way edges in both directions")
+    undirected: bool = _option("graph", SETTING, False, v.flag, "", "use one-way edges in both directions")
 
-    problem: Any = _option("problem", "average", v.anything, "NAME",
+    problem: Any = _option("problem", SETTING, "average", v.anything, "NAME",
         "average, ridge, logistic, multinomial, or file.py:name")
-    data: Any = _option("problem", None, v.anything, "FILE",
+    data: Any = _option("problem", SETTING, None, v.anything, "FILE",
         "CSV, TSV, LIBSVM, IDX, .npy or .npz; a folder, or a path with {node}, for one file per node")
-    target: Any = _option("problem", None, v.anything, "COLUMN",
+    target: Any = _option("problem", SETTING, None, v.anything, "COLUMN",
         "the label column: its name, its number from 1, or last")
-    test: Any = _option("problem", None, v.held_out, "FILE|SHARE",
+    test: Any = _option("problem", SETTING, None, v.held_out, "FILE|SHARE",
         "rows to score the nodes on: a table like --data, or a share of it such as 20%")
-    l2: float = _option("problem", 0.1, v.positive, "X", "the penalty")
-    dim: int | None = _option("problem", None, v.whole(1, MAX_DIM), "N",
+    l2: float = _option("problem", SETTING, 0.1, v.positive, "X", "the penalty")
+    dim: int | None = _option("problem", SETTING, None, v.whole(1, MAX_DIM), "N",
         "the vector length when there is no table (default 1)")
-    split: str = _option("problem", "even", v.text, "HOW",
+    split: str = _option("problem", SETTING, "even", v.text, "HOW",
         "deal the rows: even, sorted (by label), dirichlet:ALPHA, or column:NAME")
-    standardize: bool = _option("problem", True, v.flag, "", "z-score the features")
-    intercept: bool = _option("problem", True, v.flag, "", "append a column of ones")
-    ignore: tuple[str, ...] = _option("problem", (), v.names, "A,B", "columns to leave out")
-    missing: str = _option("problem", "refuse", v.choice("refuse", "drop"), "refuse|drop",
+    standardize: bool = _option("problem", SETTING, True, v.flag, "", "z-score the features")
+    intercept: bool = _option("problem", SETTING, True, v.flag, "", "append a column of ones")
+    ignore: tuple[str, ...] = _option("problem", SETTING, (), v.names, "A,B", "columns to leave out")
+    missing: str = _option("problem", SETTING, "refuse", v.choice("refuse", "drop"), "refuse|drop",
         "what to do about rows with a missing value")
-    header: str = _option("problem", "auto", v.choice("auto", "yes", "no"), "auto|yes|no",
+    header: str = _option("problem", SETTING, "auto", v.choice("auto", "yes", "no"), "auto|yes|no",
         "whether the table's first row names the columns")
-    decimal: str = _option("problem", "auto", v.choice("auto", "point", "comma"),
+    decimal: str = _option("problem", SETTING, "auto", v.choice("auto", "point", "comma"),
         "auto|point|comma", "the decimal mark in tables")
-    encoding: str | None = _option("problem", None, v.text, "NAME",
+    encoding: str | None = _option("problem", SETTING, None, v.text, "NAME",
         "the code page of text files that are not Unicode")
 
-    method: Any = _option("method", AUTO, v.anything, "NAME",
+    method: Any = _option("method", VARIANT, AUTO, v.anything, "NAME",
         f"{', '.join(METHOD_NAMES)}, or file.py:name")
-    rates: str = _option("method", "tuned", v.choice("paper", "tuned"), "paper|tuned",
+    rates: str = _option("method", VARIANT, "tuned", v.choice("paper", "tuned"), "paper|tuned",
         "the RLNM clocks' rates")
-    step: str = _option("method", "auto", v.choice("auto", "scalar", "curvature"),
+    step: str = _option("method", VARIANT, "auto", v.choice("auto", "scalar", "curvature"),
         "auto|scalar|curvature", "auto is curvature for ridge, and scalar with --rates paper")
-    epsilon: float = _option("method", 0.01, v.number(0, 1), "X",
+    epsilon: float = _option("method", SETTING, 0.01, v.number(0, 1), "X",
         "the busy-check's share of an edge's delay")
-    momentum: float = _option("method", 1.0, v.number(0, 1000), "X",
+    momentum: float = _option("method", VARIANT, 1.0, v.number(0, 1000), "X",
         "scales an accelerated method's momentum")
 
-    stragglers: float = _option("delays", 0.0, v.share, "SHARE",
+    stragglers: float = _option("delays", SETTING, 0.0, v.share, "SHARE",
         "the share of nodes that are slow: 0.1 or 10%")
-    straggler_nodes: tuple[str, ...] = _option("delays", (), v.names, "A,B", "slow nodes by name")
-    slowdown: float = _option("delays", 100.0, v.number(1, 1e9), "X",
+    straggler_nodes: tuple[str, ...] = _option("delays", SETTING, (), v.names, "A,B", "slow nodes by name")
+    slowdown: float = _option("delays", SETTING, 100.0, v.number(1, 1e9), "X",
         "a straggler's delay in units; other nodes have 1")
-    delays: Any = _option("delays", None, v.anything, "FILE", "a table of node, delay")
-    node_delay: str | None = _option("delays", None, v.text, "ATTRIBUTE",
+    delays: Any = _option("delays", SETTING, None, v.anything, "FILE", "a table of node, delay")
+    node_delay: str | None = _option("delays", SETTING, None, v.text, "ATTRIBUTE",
         "the node attribute of the graph that gives delays")
-    edge_delay: str | None = _option("delays", None, v.text, "ATTRIBUTE",
+    edge_delay: str | None = _option("delays", SETTING, None, v.text, "ATTRIBUTE",
         "the edge attribute of the graph that gives delays")
-    delay_scale: float = _option("delays", 1.0, v.positive, "X",
+    delay_scale: float = _option("delays", SETTING, 1.0, v.positive, "X",
         "units of delay for each 1 of those attributes")
-    jitter: str | None = _option("delays", None, v.jitter, "KIND",
+    jitter: str | None = _option("delays", SETTING, None, v.jitter, "KIND",
         "uniform[:WIDTH], exponential[:SHARE] or pareto[:SHAPE]")
-    fault: tuple[str, ...] = _option("delays", (), v.repeated, "SPEC",
+    fault: tuple[str, ...] = _option("delays", SETTING, (), v.repeated, "SPEC",
         "repeatable: crash:node=3,at=500[,back=900], freeze:node=…, slow:node=…,by=100, "
         "cut:edge=3-4,…, drop:p=0.01")
 
-    tol: float = _option("run", 1e-6, v.number(0), "X", "stop at this error; 0 runs to the timeout")
-    measure: str = _option("run", AUTO, v.choice(AUTO, "local", "distance", "gradient"),
+    tol: float = _option("run", SETTING, 1e-6, v.number(0), "X", "stop at this error; 0 runs to the timeout")
+    measure: str = _option("run", SETTING, AUTO, v.choice(AUTO, "local", "distance", "gradient"),
         "local|distance|gradient", "what the error is; auto is local where x* is quick to find")
-    timeout: float = _option("run", 60.0, v.limit, "TIME", "stop after this much wall-clock time")
-    max_units: float | None = _option("run", None, v.positive, "X", "stop after this many units")
-    time_unit: float | str = _option("run", "auto", v.time_unit, "TIME",
+    timeout: float = _option("run", LIMIT, 60.0, v.limit, "TIME", "stop after this much wall-clock time")
+    max_units: float | None = _option("run", LIMIT, None, v.positive, "X", "stop after this many units")
+    time_unit: float | str = _option("run", MACHINE, "auto", v.time_unit, "TIME",
         "auto, a duration such as 2ms, or 0 to inject nothing")
-    seed: int = _option("run", 0, v.whole(0), "N", "seeds the graph, stragglers, split and clocks")
-    model: str = _option("run", "rlnm", v.choice("rlnm", "ppp"), "rlnm|ppp",
+    seed: int = _option("run", SEED, 0, v.whole(0), "N", "seeds the graph, stragglers, split and clocks")
+    model: str = _option("run", VARIANT, "rlnm", v.choice("rlnm", "ppp"), "rlnm|ppp",
         "ppp, in simulation only, has no locks and instant exchanges")
-    trace: float | None = _option("run", None, v.number(0), "UNITS",
+    trace: float | None = _option("run", INCIDENTAL, None, v.number(0), "UNITS",
         "record who is busy for this long (default: up to 300 units)")
-    out: str | None = _option("run", None, v.text, "DIR",
+    out: str | None = _option("run", INCIDENTAL, None, v.text, "DIR",
         "the run folder (default: a new one under runs/)")
-    json: bool = _option("run", False, v.flag, "", "print the result alone on stdout")
+    json: bool = _option("run", INCIDENTAL, False, v.flag, "", "print the result alone on stdout")
 
-    workers: int | None = _option("cluster", None, v.whole(1), "N",
+    workers: int | None = _option("cluster", MACHINE, None, v.whole(1), "N",
         "worker processes (default: the cores; at most one per node)")
-    restarts: int = _option("cluster", 3, v.whole(0), "N", "how often each worker may be replaced")
-    startup_timeout: float = _option("cluster", 60.0, v.limit, "TIME",
+    restarts: int = _option("cluster", INCIDENTAL, 3, v.whole(0), "N",
+        "how often each worker may be replaced")
+    startup_timeout: float = _option("cluster", INCIDENTAL, 60.0, v.limit, "TIME",
         "how long the workers have to get ready")
-    dask: Any = _option("cluster", None, v.anything, "ADDRESS",
-        "place the workers on this Dask cluster")
-    listen: str | None = _option("cluster", None, v.address_text, "HOST[:PORT]",
+    dask: Any = _option("cluster", MACHINE, None, v.anything, "ADDRESS",
+        "place the workers, or the simulations of a comparison, on this Dask cluster")
+    listen: str | None = _option("cluster", INCIDENTAL, None, v.address_text, "HOST[:PORT]",
         "bind here; without --dask, wait for `lossnet worker --join`")
-    advertise: str | None = _option("cluster", None, v.address_text, "HOST[:PORT]",
+    advertise: str | None = _option("cluster", INCIDENTAL, None, v.address_text, "HOST[:PORT]",
         "the address that workers should call, if not the bound one")
-    secret_file: str | None = _option("cluster", None, v.text, "FILE",
+    secret_file: str | None = _option("cluster", INCIDENTAL, None, v.text, "FILE",
         "the secret for --listen, made if absent (or set LOSSNET_SECRET)")
-    tls: str = _option("cluster", "auto", v.choice("auto", "on", "off"), "auto|on|off",
+    tls: str = _option("cluster", MACHINE, "auto", v.choice("auto", "on", "off"), "auto|on|off",
         "auto encrypts every link that may leave loopback")
-    local_data: bool = _option("cluster", False, v.flag, "",
+    local_data: bool = _option("cluster", MACHINE, False, v.flag, "",
         "each node's file is read on its own host and stays there")
 
-    methods: tuple[Any, ...] = _option("compare", ("sync", "sync-accelerated", "cdm", "cacdm"),
-        v.items, "A,B", "the first is the baseline; add +paper, +tuned, +scalar, +curvature or +ppp")
-    seeds: tuple[int, ...] = _option("compare", (0, 1, 2), v.seeds, "N|A,B",
-        "how many seeds, or which")
-    sweep: Any = _option("compare", None, v.anything, "OPTION=A,B",
-        "an option to vary, such as slowdown=1,10,100, stragglers=0,0.1 or graph=cycle:20,grid:4x5")
-    simulate: bool = _option("compare", False, v.flag, "", "compare in virtual time")
+    methods: tuple[Any, ...] = _option("compare", STUDY, (), v.items, "A,B",
+        "the first is the baseline; add +paper, +tuned, +scalar, +curvature or +ppp "
+        "(default: the strongest ones for the problem)")
+    seeds: int | tuple[int, ...] = _option("compare", STUDY, 3, v.seeds, "N|A,B",
+        "how many seeds from --seed on, or which")
+    sweep: Any = _option("compare", STUDY, None, v.anything, "OPTION=A,B",
+        "an option to vary, such as slowdown=1,10,100 or graph=cycle:20,grid:4x5")
+    simulate: bool = _option("compare", STUDY, False, v.flag, "", "compare in virtual time")
+    jobs: int | None = _option("compare", STUDY, None, v.whole(1), "N",
+        "simulations side by side (default: the cores)")
     # fmt: on
 
     def changed(self, changes: Mapping[str, Any], source: Path | None = None) -> "Options":
@@ -199,6 +212,9 @@ class Options:
             for name, (path, suffix) in paths.items()
         }
         return replace(self, **moved)
+
+
+ROLES = {option.name: option.metadata["role"] for option in fields(Options)}
 
 
 def read_experiment(path: Path) -> tuple[Options, dict[str, Any]]:

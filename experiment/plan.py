@@ -11,6 +11,7 @@ from ..node.schedules.schedule import Clocks
 from ..node.user_code import check_needs
 from ..optim.custom import CustomObjective, UserCodeError
 from ..optim.models import MAX_MATRIX_DIM, narrow
+from ..optim.objectives import Objective
 from ..optim.rates import Rates
 from ..optim.steps import Curvature, Steps
 from ..optim.vectors import Array
@@ -20,7 +21,15 @@ from .errors import InputError
 from .memory import check_memory
 from .options import Options
 from .outline import Outline, make_outline
-from .problem import Problem, assemble, build_objectives, node_files, read_problem, reading_of
+from .problem import (
+    Draft,
+    Problem,
+    assemble,
+    build_objectives,
+    node_files,
+    read_problem,
+    reading_of,
+)
 
 MAX_STEP_MATRICES = 50_000_000  # edges × dimension², for `--step curvature`
 AUTO_CURVATURE_DIM = 150
@@ -111,6 +120,25 @@ def _with_data(outline: Outline) -> Plan:
     notes: list[str] = []
     draft = read_problem(outline.options, outline.network, outline.code.problem, notes)
     objectives = build_objectives(draft, outline.code.problem)
+    outline, variant = _fit(outline, draft, objectives)
+    facts = [NodeFacts(f.sigma, f.smoothness, f.dim) for f in objectives]
+    return complete(outline, assemble(draft, facts, objectives), variant, notes)
+
+
+def with_method(known: Outline, options: Options) -> Outline:
+    """Like `prepare` for options that differ only in the method's, without reading the data again."""
+    try:
+        outline = make_outline(options, known.simulated)
+        if not isinstance(known, Plan):
+            return outline
+        outline, variant = _fit(outline, known.problem, known.problem.objectives)
+        return complete(outline, known.problem, variant, [])
+    except UserCodeError as error:
+        raise InputError(str(error)) from None
+
+
+def _fit(outline: Outline, draft: Draft, objectives: list[Objective]) -> tuple[Outline, str | None]:
+    """Settle the method, refuse it if it cannot take the problem here, and name its form."""
     first, nodes, edges = objectives[0], len(objectives), len(outline.network.edges)
     outline = outline.with_width(first.dim)
     method, options = outline.method, outline.options
@@ -127,9 +155,9 @@ def _with_data(outline: Outline) -> Plan:
         numbers = method.numbers_held(first, nodes, edges) + 4 * nodes * first.dim
         what = f"{method.name} on {nodes:,} nodes and {edges:,} edges in {first.dim:,} dimensions"
         check_memory(what, data + 8 * numbers, "use a smaller graph, or several machines")
-    variant = method(Node(0, outline.network.names[0], first, None, [], nodes, edges)).variant()
-    facts = [NodeFacts(f.sigma, f.smoothness, f.dim) for f in objectives]
-    return complete(outline, assemble(draft, facts, objectives), variant, notes)
+    return outline, method(
+        Node(0, outline.network.names[0], first, None, [], nodes, edges)
+    ).variant()
 
 
 def make_plan(options: Options) -> Plan:

@@ -2,12 +2,14 @@
 
 import io
 import sys
+import tomllib
 from pathlib import Path
 from types import CodeType
 from typing import Any
 
 import cloudpickle
 
+from ..node.user_code import PYTHON, STAMP, unpickle
 from ..protocol.specs import Code, Pickled, PickledEach, Source
 from .errors import InputError, suggest
 from .files import open_bytes
@@ -31,7 +33,7 @@ def describe_code(options: Options, option: str, nodes: int) -> Code | None:
             content = file.read()
         if name:
             return Source(str(Path(path).resolve()), name[1:], content)
-        value = cloudpickle.loads(content)
+        value = unpickle(content, _python_of(Path(path)))
     if option == "problem" and isinstance(value, list | tuple):
         if len(value) != nodes:
             raise InputError(f"problem has {len(value)} objectives for {nodes} nodes")
@@ -42,6 +44,15 @@ def describe_code(options: Options, option: str, nodes: int) -> Code | None:
             wanted = "a function or class that makes a node's objective, or a list of objectives"
         raise InputError(f"{option} must be a name, or {wanted}")
     return Pickled(pickled(value))
+
+
+def _python_of(path: Path) -> str:
+    """Format 1 did not stamp its pickles, but the run folder names its Python."""
+    try:
+        recorded = tomllib.loads((path.parent.parent / "experiment.toml").read_text("utf-8"))
+        return str(recorded["provenance"]["python"]).rpartition(".")[0]
+    except (OSError, ValueError, KeyError):
+        return PYTHON
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -56,7 +67,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 def pickled(value: Any) -> bytes:
     try:
         _Pickler(file := io.BytesIO()).dump(value)
-        return file.getvalue()
+        return file.getvalue() + STAMP + PYTHON.encode()
     except Exception as error:
         raise InputError(f"{value!r:.80} cannot be sent to a worker: {error}") from None
 

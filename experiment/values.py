@@ -128,9 +128,10 @@ def items(value: Any) -> tuple[Any, ...]:
     return found
 
 
-def seeds(value: Any) -> tuple[int, ...]:
+def seeds(value: Any) -> int | tuple[int, ...]:
+    """A count, or the seeds themselves."""
     if isinstance(value, numbers.Real) or (isinstance(value, str) and "," not in value):
-        return tuple(range(whole(1, 100_000)(value)))
+        return int(whole(1, 100_000)(value))
     return tuple(dict.fromkeys(map(whole(0), items(value))))
 
 

@@ -98,7 +98,7 @@ class Host:
             if time > now:
                 self.chore(self._change, time)
         self.resume(now)
-        if self.grace < inf:
+        if self.grace < inf and any(agent.has_deadlines for agent in self.agents.values()):
             self._patrol(now)
 
     def present(self) -> list[Agent]:
@@ -206,6 +206,7 @@ class Host:
         return Counts(
             led=np.array([edge.led for edge in self.ends], dtype=np.intp),
             took=np.array([edge.took for edge in self.ends]),
+            late=np.array([edge.late for edge in self.ends]),
             trace=np.array(trace).reshape(-1, 4),
             give_ups=give_ups,
             refusals=sum(agent.refusals for agent in self.agents.values()),

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from math import inf
 from time import perf_counter
 from typing import Any
 
@@ -17,13 +18,21 @@ class Offloader:
         self._patience = patience  # the most seconds that work may take in line
         self._pool = ThreadPoolExecutor(1)  # one, since an objective need not be thread-safe
         self._queued = 0
+        self.began = inf  # of the call in progress
         self._seconds = seconds  # the running mean of a call
 
     def timed(self, work: Callable[[Any], Any], task: Any) -> Any:
-        began = perf_counter()
+        self.began = began = perf_counter()
         value = work(task)
+        self.began = inf
         self._seconds = 0.75 * self._seconds + 0.25 * (perf_counter() - began)
         return value
+
+    @property
+    def stuck_for(self) -> float:
+        """Seconds, if the call in progress has taken far longer than calls do, and else 0."""
+        running = perf_counter() - self.began
+        return running if running > 1 + 50 * self._seconds else 0.0
 
     @property
     def slow(self) -> bool:

@@ -64,7 +64,7 @@ class Station(Mesh):
             *(
                 offloader.submit(partial(agent.method.read, slope=slopes), agent.look(now))
                 for agent, offloader in self._offloaders.items()
-                if offloader.slow
+                if offloader.slow and not offloader.stuck_for
             )
         )
         return self.sample(now, slopes)
@@ -126,6 +126,7 @@ class Station(Mesh):
             cpu=process_time() - self._cpu_at_start,
             lag=self.timers.lag,
             rings=self.timers.rings,
+            stuck=tuple((a.index, s) for a, o in self._offloaders.items() if (s := o.stuck_for)),
         )
 
     def _stream_counts(self, every: float, now: float) -> None:

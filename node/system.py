@@ -65,10 +65,15 @@ def allow_files(sockets: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
 
 
-def die_with_launcher() -> None:
-    """Exit when the launcher's pipe closes. On Linux, even if stopped or stuck in C code."""
+def die_with_parent() -> None:
+    """On Linux, even if stopped or stuck in C code."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
+
+
+def die_with_launcher() -> None:
+    """Exit when the launcher's pipe closes."""
+    die_with_parent()
 
     def watch() -> None:
         while os.read(0, 1024):

@@ -135,6 +135,8 @@ class CustomObjective(Objective):
         if self.has_grad:
             self._probe(self.grad, np.zeros(self.dim), 1.0, rng, inverse=False)
         x = self.estimate(np.zeros(self.dim))
+        if (size := float(np.abs(x).max())) > 1e120:
+            raise UserCodeError(f"{self.who} has its optimum near {size:.0e}; rescale it")
         reach = 1 + norm(x)
         if not self.has_conjugate:
             self._probe(self.grad, x, 0.01 * reach, rng, inverse=False)

@@ -16,6 +16,20 @@ DENSE_NODES = 400
 RESISTANCE_NODES = 1500
 
 
+class Unresolved(ArithmeticError):
+    def __str__(self) -> str:
+        return (
+            "the graph's slowest mode is lost in round-off, so no rates can be worked out for it; "
+            "narrow the range of the delays (--slowdown), or raise --l2"
+        )
+
+
+def _resolved(gap: float, top: float) -> float:
+    if not gap > 2e-16 * top:
+        raise Unresolved
+    return gap
+
+
 class Spectrum:
     """A connected graph. Every method takes one weight for each edge."""
 
@@ -73,7 +87,10 @@ class Spectrum:
         laplacian = self.sparse(weights)
         if not self.factorable:
             return lambda block: _conjugate_gradients(laplacian.tocsr(), block)
-        factors = splu(laplacian[1:, 1:], "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        try:
+            factors = splu(laplacian[1:, 1:], "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        except RuntimeError:
+            raise Unresolved from None
 
         def solve(block: Array) -> Array:
             x = np.zeros_like(block)
@@ -85,7 +102,10 @@ class Spectrum:
 
     def _inverse(self, weights: Array) -> Array:
         shift = weights.min() / self.n
-        inverse: Array = np.linalg.inv(self.dense(weights) + shift) - 1 / (shift * self.n**2)
+        try:
+            inverse: Array = np.linalg.inv(self.dense(weights) + shift) - 1 / (shift * self.n**2)
+        except np.linalg.LinAlgError:
+            raise Unresolved from None
         return inverse
 
     def gap(self, weights: Array, mass: Array | None = None) -> tuple[float, Array]:
@@ -93,7 +113,7 @@ class Spectrum:
         root = np.ones(self.n) if mass is None else np.sqrt(mass)
         if self.n <= DENSE_NODES:
             values, vectors = np.linalg.eigh(self.dense(weights) / np.outer(root, root))
-            return float(values[1]), vectors[:, 1] / root
+            return _resolved(float(values[1]), float(values[-1])), vectors[:, 1] / root
         from scipy.sparse.linalg import LinearOperator, eigsh
 
         start = np.random.default_rng(0).standard_normal(self.n)
@@ -107,7 +127,9 @@ class Spectrum:
 
         operator = LinearOperator((self.n, self.n), inverse, dtype=np.float64)
         values, vectors = eigsh(operator, 1, v0=start, tol=1e-5)
-        return float(1 / values[0]), vectors[:, 0] / root
+        return _resolved(
+            float(1 / values[0]), float((self.at_nodes(weights) / root**2).max())
+        ), vectors[:, 0] / root
 
     def _gap_by_lobpcg(self, weights: Array, root: Array) -> tuple[float, Array] | None:
         from scipy.sparse import diags_array

@@ -60,6 +60,7 @@ class Counts(Note, frozen=True):
 
     led: Indices  # for each edge end, the completed exchanges that it answers for
     took: Array  # for each edge end, the running mean of what they take
+    late: Array  # for each edge end, the units by which they outlasted their delays
     trace: Array
     give_ups: list[GiveUp]
     refusals: int
@@ -70,6 +71,7 @@ class Counts(Note, frozen=True):
     cpu: float = 0.0  # seconds
     lag: float = 0.0  # units, summed over the alarms that rang
     rings: int = 0
+    stuck: tuple[tuple[int, float], ...] = ()  # nodes, and the seconds that their work has run
 
 
 class Log(Note, frozen=True):

@@ -50,6 +50,8 @@ class Summary(Note, frozen=True):
     variance: Array
     classes: list[float | str]
     sparse: bool
+    largest: Array  # magnitude, for each column if there are moments, and else for all
+    largest_label: float
 
 
 class Scaling(Note, frozen=True):

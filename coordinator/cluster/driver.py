@@ -23,7 +23,7 @@ from ..tuner import Tuner
 from .control_link import RunFailed, WorkerLost
 from .gossip import Gossip, merge
 from .launchers.base import Launcher
-from .overload import overload_warning, review_clocks
+from .overload import Review
 from .retune import Retuner
 from .slot import READY, Slot, ask_all
 from .time_unit import FLAT_OUT_UNIT, choose_unit, show
@@ -130,6 +130,9 @@ class Cluster:
                 gossip.rest(LAST_REST_SECONDS / 2), monotonic() + patience, True
             ):
                 silent = gossip.silent()
+                self.journal.doubts.append(
+                    f"no answer from {silent}" if silent else "the nodes did not come to rest"
+                )
         if monitor.stopping.status != "running":
             return monitor.stopping.status, monitor.stopping.message
         status, message = ("interrupted", "") if interrupted else monitor.out_of_time()
@@ -178,10 +181,18 @@ class Cluster:
 
     def _review(self, gossip: Gossip) -> None:
         journal, monitor = self.journal, gossip.monitor
-        journal.clocks = review_clocks(
-            gossip.plan, monitor.totals, gossip.costs, gossip.unit, monitor.now, self.automatic
+        units = max(monitor.now, gossip.counted_until())
+        Review(
+            gossip.plan, monitor.totals, gossip.costs, gossip.unit, units, self.automatic
+        ).record(journal)
+        journal.clocks["uncertainty"] = unsure = (
+            max(slot.link.round_trip for slot in gossip.slots) / 2
         )
-        journal.clocks["uncertainty"] = max(slot.link.round_trip for slot in gossip.slots) / 2
-        if journal.clocks.get("better_unit"):
-            journal.overloaded = True
-            journal.warn(overload_warning(journal.clocks, gossip.unit))
+        if unsure > 0.05 * monitor.elapsed:
+            journal.doubts.append(f"the hosts' clocks are known only to ±{show(unsure)}")
+        if journal.restarts:
+            journal.doubts.append("the time includes replacing a worker")
+        if gossip.paused:
+            journal.doubts.append(
+                f"the coordinator was paused for {gossip.paused:.1f} s, while the nodes ran on"
+            )

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from functools import reduce
 from math import inf
-from time import monotonic
+from time import monotonic, process_time
 
 import numpy as np
 from msgspec.structs import replace
@@ -17,12 +17,14 @@ from ..measure.monitor import Monitor
 from ..measure.stopping import Verdict
 from ..outcome import checkpoint
 from .control_link import RunFailed, WorkerLost
+from .inbox import Inbox
 from .retune import Retuner
 from .slot import READY, Slot, ask_all
 from .time_unit import Costs, sample_seconds
 from .workers import Workers
 
 RESTING = "resting"
+PAUSE_SECONDS = 0.5
 
 
 def gather_rows(slots: list[Slot], blocks: list[Array]) -> Array:
@@ -51,7 +53,8 @@ class Gossip:
         self.plan, self.journal, self.monitor = monitor.plan, monitor.journal, monitor
         self.workers, self.slots = workers, workers.slots
         self.costs, self.unit, self.retuner = costs, unit, retuner
-        self.samples: dict[int, reports.Sampled] = {}  # the latest from each slot
+        self.inbox = Inbox(len(self.slots), monitor.sample.x.nbytes)
+        self.paused = 0.0  # seconds in which this process did not run
         self.origin = inf  # when gossip starts, on this machine's clock
         hosts = [slot.nodes for slot in self.slots]
         gap = sample_seconds(self.plan, hosts, costs)
@@ -69,7 +72,7 @@ class Gossip:
 
     def take(self, slot: Slot, report: reports.Report) -> None:
         if isinstance(report, reports.Sampled) and report.generation == self.workers.generation:
-            self.samples[slot.number] = report
+            self.inbox.add(slot.number, report)
         elif isinstance(report, reports.Counts):
             self.monitor.count(slot.number, report)
 
@@ -100,7 +103,12 @@ class Gossip:
         """Until the monitor has seen the end."""
         tasks = [
             asyncio.create_task(work)
-            for work in (self._watch(verdict), self._keep_books(), self._keep_tuned())
+            for work in (
+                self._watch(verdict),
+                self._keep_books(),
+                self._keep_tuned(),
+                self._notice_pauses(),
+            )
         ]
         try:
             for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
@@ -110,21 +118,30 @@ class Gossip:
                 task.cancel()
 
     async def _watch(self, verdict: Verdict) -> None:
-        seen = 0
+        seconds = 0.0  # that the last sample took to observe
         while await self._obey(verdict):
-            while (samples := self._samples_after(seen)) is None:
+            await asyncio.sleep(0)  # a backlog must not keep the limits from being seen
+            while (samples := self.inbox.take(seconds)) is None:
                 await self._replace_lost()
                 await self.workers.news.wait()
                 self.workers.news.clear()
-            seen = min(sample.number for sample in samples)
-            whole = merge(self.slots, [sample.sample for sample in samples])
+            began, whole = process_time(), merge(self.slots, [sample.sample for sample in samples])
             verdict = self.monitor.observe(self._latest([s.time for s in samples]), whole)
+            seconds = process_time() - began
 
-    def _samples_after(self, seen: int) -> list[reports.Sampled] | None:
-        if len(self.samples) < len(self.slots):
-            return None
-        samples = [self.samples[slot.number] for slot in self.slots]
-        return samples if all(sample.number > seen for sample in samples) else None
+    async def _notice_pauses(self) -> None:
+        while True:
+            wall, cpu = monotonic(), process_time()
+            await asyncio.sleep(0.1)
+            if (away := monotonic() - wall - 0.1 - 3 * (process_time() - cpu)) > PAUSE_SECONDS:
+                self.paused += away
+
+    def counted_until(self) -> float:
+        """The units that the workers' latest counts cover."""
+        pairs = zip(self.slots, self.monitor.totals.latest, strict=True)
+        return max(
+            (self._units(slot, counts.time) for slot, counts in pairs if counts), default=0.0
+        )
 
     async def _obey(self, verdict: Verdict) -> bool:
         """Whether the run goes on."""
@@ -139,7 +156,7 @@ class Gossip:
         else:
             self.workers.generation += verdict is Verdict.START_OVER
             self._send_tuning(self.slots)
-        self.samples.clear()
+        self.inbox.clear()
         return True
 
     async def _keep_books(self) -> None:
@@ -185,7 +202,7 @@ class Gossip:
             journal.warn(f"{what}; replacing it")
             self.monitor.totals.retire(slot.number)
             self.monitor.stopping.expect_upset()
-            self.samples.pop(slot.number, None)
+            self.inbox.clear()
             with contextlib.suppress(WorkerLost):
                 await self.workers.within_startup(self.workers.replace(slot))
                 self._send_tuning([slot])

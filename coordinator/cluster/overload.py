@@ -1,49 +1,124 @@
-"""Say, after a run, whether the machine kept its clocks."""
+"""Say, after a run, whether the machine kept its clocks, and what else puts its times in doubt."""
 
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from ...experiment.errors import listing
 from ...experiment.plan import Plan
+from ..journal import Journal
 from ..measure.totals import Totals
 from .time_unit import Costs, round_up, show
 
 MAX_LOAD = 0.9
 MAX_SLIP = 0.1
+MAX_EDGE_SLIP = 0.4  # of the time that an edge's exchanges should take
 STOPPING_SECONDS = 0.01
 
 
-def review_clocks(
-    plan: Plan, totals: Totals, costs: Costs, unit: float, units: float, automatic: float
-) -> dict[str, Any]:
-    """How well the clocks were kept. `better_unit` is set when they were not."""
-    seconds = max(units * unit, 1e-9)
-    loads = [cpu / seconds for cpu in totals.per_host(lambda counts: counts.cpu)]
-    load = max(max(loads), sum(loads) / len(loads) * costs.crowding)
-    lag = totals.total(lambda counts: counts.lag)
-    clocks: dict[str, Any] = {
-        "timer_lag": lag / max(totals.total(lambda counts: counts.rings), 1) * unit,
-        "cpu_load": load,
-    }
-    if plan.flat_out:
-        return clocks
-    achieved = float(totals.exchanges().sum()) / max(units, 1e-9)
-    asked = float(plan.tuning.rates.expected.sum())
-    waiters = plan.schedule.waiters(len(plan.network.names), plan.network.delay)
-    slip = (lag + totals.total(lambda counts: counts.overrun)) / (waiters * max(units, 1e-9))
-    if plan.schedule.lockstep and asked and not plan.faults and not plan.options.jitter:
-        # Rounds have a known length, so all lateness shows, that of messages too.
-        slip = max(slip, 1 - achieved / asked - STOPPING_SECONDS / seconds)
-    clocks |= {"slip": slip, "asked_rate": asked, "achieved_rate": achieved, "better_unit": None}
-    # A late node also holds up its neighbours, so the rate can fall by more than the slip.
-    late = slip > MAX_SLIP or (slip > MAX_SLIP / 2 and achieved < 0.85 * asked and not plan.faults)
-    if achieved and (late or (load > MAX_LOAD and seconds > 0.2)):
-        demand = load * max(1.0, asked / achieved)
-        clocks["better_unit"] = round_up(max(automatic, 2 * unit, unit * demand / 0.5))
-    return clocks
+@dataclass(frozen=True)
+class Review:
+    plan: Plan
+    totals: Totals
+    costs: Costs
+    unit: float
+    units: float  # that the counts cover
+    automatic: float  # the unit that `auto` would pick
 
+    def record(self, journal: Journal) -> None:
+        journal.clocks = clocks = self._clocks()
+        if stuck := self._stuck():
+            journal.doubts.append(stuck)
+            journal.warn(stuck)
+        if stuck or self.plan.flat_out:
+            return
+        cause, factor = self._late_edges()
+        if (demand := self._demand(clocks)) is not None:
+            lost = f"{min(clocks['slip'], 1):.0%} of the time lost to lateness"
+            cause = ", ".join(filter(None, [f"CPU load {clocks['cpu_load']:.0%}", lost, cause]))
+        if not cause:
+            return
+        clocks["better_unit"] = round_up(
+            max(self.automatic, self.unit * max(2, factor, 2 * (demand or 0)))
+        )
+        journal.overloaded = True
+        journal.doubts.append(f"overloaded: {cause}")
+        journal.warn(
+            f"overloaded: this machine could not keep a unit of {show(self.unit)} ({cause}), so the "
+            f"times measure the CPU and not the method; use --time-unit {show(clocks['better_unit'])}"
+        )
 
-def overload_warning(clocks: dict[str, Any], unit: float) -> str:
-    return (
-        f"overloaded: this machine could not keep a unit of {show(unit)} (CPU load "
-        f"{clocks['cpu_load']:.0%}, {min(clocks['slip'], 1):.0%} of the time lost to lateness), so the "
-        f"times measure the CPU and not the method; use --time-unit {show(clocks['better_unit'])}"
-    )
+    def _clocks(self) -> dict[str, Any]:
+        plan, totals, units = self.plan, self.totals, max(self.units, 1e-9)
+        seconds = units * self.unit
+        loads = [cpu / seconds for cpu in totals.per_host(lambda counts: counts.cpu)]
+        lag = totals.total(lambda counts: counts.lag)
+        clocks: dict[str, Any] = {
+            "timer_lag": lag / max(totals.total(lambda counts: counts.rings), 1) * self.unit,
+            "cpu_load": max(max(loads), sum(loads) / len(loads) * self.costs.crowding),
+        }
+        if plan.flat_out:
+            return clocks
+        achieved = float(totals.exchanges().sum()) / units
+        asked = float(plan.tuning.rates.expected.sum())
+        waiters = plan.schedule.waiters(len(plan.network.names), plan.network.delay)
+        slip = (lag + totals.total(lambda counts: counts.overrun)) / (waiters * units)
+        if plan.schedule.lockstep and asked and not plan.faults and not plan.options.jitter:
+            # Rounds have a known length, so all lateness shows, that of messages too.
+            slip = max(slip, 1 - achieved / asked - STOPPING_SECONDS / seconds)
+        return clocks | {
+            "slip": slip,
+            "asked_rate": asked,
+            "achieved_rate": achieved,
+            "better_unit": None,
+        }
+
+    def _demand(self, clocks: dict[str, Any]) -> float | None:
+        """The load that the run asked for, if the network as a whole fell behind."""
+        slip, load, asked, achieved = (
+            clocks[k] for k in ("slip", "cpu_load", "asked_rate", "achieved_rate")
+        )
+        # A late node also holds up its neighbours, so the rate can fall by more than the slip.
+        late = slip > MAX_SLIP or (
+            slip > MAX_SLIP / 2 and achieved < 0.85 * asked and not self.plan.faults
+        )
+        if achieved and (late or (load > MAX_LOAD and self.units * self.unit > 0.2)):
+            return float(load * max(1.0, asked / achieved))
+        return None
+
+    def _late_edges(self) -> tuple[str, float]:
+        """Who is late, and by what factor. The mean over the network would hide a bridge."""
+        network, graph = self.plan.network, self.plan.network.spectrum
+        late, counts = self.totals.lateness(), self.totals.exchanges()
+        planned = np.maximum(counts, 1) * (
+            network.delay.max(initial=0) if self.plan.schedule.lockstep else network.delay
+        )
+        bad = (late > MAX_EDGE_SLIP * planned) & (late > 0.05 * self.units) & (counts >= 3)
+        for fault in self.plan.faults:
+            if fault.kind == "freeze":  # it holds up its neighbours by design
+                bad &= (network.edges != fault.nodes[0]).all(axis=1)
+        if not bad.any():
+            return "", 1.0
+        factor = 1 + float((late / planned)[bad].max())
+        share = graph.at_nodes(late * bad)
+        whole = (
+            graph.at_nodes(np.where((late <= MAX_EDGE_SLIP * planned) & (counts > 0), 1.0, 0.0))
+            == 0
+        )
+        nodes = [
+            k for k in np.argsort(-share).tolist() if whole[k] and share[k] >= 0.5 * share.max()
+        ]
+        who = f"at node {listing((network.names[k] for k in nodes), 3)}"
+        if not nodes:
+            who = "on edge " + listing(
+                ("-".join(network.names[k] for k in e) for e in network.edges[bad]), 3
+            )
+        return f"exchanges {who} took up to {factor:.1f} times their delay", 1.5 * factor
+
+    def _stuck(self) -> str:
+        stuck = [pair for counts in self.totals.latest if counts for pair in counts.stuck]
+        names = self.plan.network.names
+        return listing(
+            f"the objective of node {names[k]} had not returned after {s:.1f} s" for k, s in stuck
+        )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...experiment.errors import InputError
 from ...experiment.graphs.network import connected_parts
 from ...experiment.plan import Plan
 from ...methods.base import CONJUGATE
@@ -14,6 +15,17 @@ from ...protocol.faults import change_times, conditions_at
 from ...protocol.reports import Sample
 
 NOISE = 1e-18  # an error this small moves about by round-off alone
+MOST_SLACK = (
+    100  # how far the divisor may pass n‖x*‖²; a spike passes it n-fold, which stays allowed
+)
+
+
+def _check_scale(values: Array) -> Array:
+    if (size := float(np.abs(values).max())) and not 1e-120 < size < 1e120:
+        raise InputError(
+            f"the problem's numbers are near {size:.0e}, whose square a float cannot hold; rescale it"
+        )
+    return values
 
 
 def _squares(rows: Array) -> float:
@@ -24,23 +36,20 @@ def _squares(rows: Array) -> float:
 class Part:
     nodes: Indices
     best: Array | None  # the optimum of its own data, where the measure uses one
+    divisor: float  # of the measure `local`
     pull: float  # for `gradient`: the squared norm of its whole gradient at the start
 
 
 class ErrorMeter:
     def __init__(self, plan: Plan, start: Sample, optima: Array) -> None:
         """`optima` holds each node's own optimum, if the measure is `local`."""
-        self.plan, self.start = plan, start
+        self.plan, self.start, self.optima = plan, start, optima
         self.changes = change_times(plan.faults)
         self.phase = 0  # how many changes of the fault schedule have passed
+        _check_scale(optima)
+        self.divisor = 1.0  # the whole network's, for a part that has no scale of its own
         self.parts = [self._part(list(range(len(start.x))))]
-        best = self.parts[0].best
-        # Without x*, the spread is a lower bound on the starting error, so the ratio stays a bound.
-        centre = optima.mean(axis=0) if best is None else best
-        self.divisor = float(((optima - centre) ** 2).sum())
-        size = len(optima) * norm(centre) ** 2
-        if self.divisor <= 1e-21 * size:  # the nodes start at the optimum, up to round-off
-            self.divisor = size or 1.0
+        self.divisor = self.parts[0].divisor
 
     @property
     def is_bound(self) -> bool:
@@ -51,10 +60,36 @@ class ErrorMeter:
         if plan.measure == "gradient":
             pull = self._starting_pull(nodes)
         elif problem.solvable and len(nodes) == len(problem.objectives):
-            best = problem.optimum
+            best = _check_scale(problem.optimum)
         elif problem.solvable:
             best = minimise_sum([problem.objectives[k] for k in nodes])
-        return Part(np.array(nodes), best, pull)
+        optima = self.optima[nodes]
+        # Without x*, the spread is a lower bound on the starting error, so the ratio stays a bound.
+        centre = optima.mean(axis=0) if best is None else best
+        divisor, size = float(((optima - centre) ** 2).sum()), len(nodes) * norm(centre) ** 2
+        if divisor <= 1e-21 * size:  # the nodes start at the optimum, up to round-off
+            divisor = size or self.divisor
+        return Part(np.array(nodes), best, divisor, pull)
+
+    def strictness(self, sample: Sample) -> float:
+        """The share of the tolerance that the error must reach for the nodes to be near the answer.
+
+        It is under 1 only where a few far optima make up nearly all of `local`'s divisor.
+        """
+        if self.plan.measure != "local":
+            return 1.0
+        shares = [1.0]
+        for part in self.parts:
+            count = len(part.nodes)
+            centre = sample.x[part.nodes].mean(axis=0) if part.best is None else part.best
+            scale = norm(centre) ** 2
+            if self.plan.problem.kind in ("average", "custom"):  # whose answer may well be zero
+                scale = max(
+                    scale, float(np.median(((self.optima[part.nodes] - centre) ** 2).sum(axis=1)))
+                )
+            if count * scale > 1e-21 * part.divisor:
+                shares.append(max(4 * count, MOST_SLACK) * count * scale / part.divisor)
+        return max(min(shares), 1e-12)
 
     def _starting_pull(self, nodes: list[int]) -> float:
         problem, x = self.plan.problem, self.start.x[nodes]
@@ -66,6 +101,7 @@ class ErrorMeter:
             # The same for all methods: those that start from their own optima count from zero.
             origin = 0 * x[0] if self.plan.method.needs == CONJUGATE else x.mean(axis=0)
             slopes, floor = np.array([problem.objectives[k].grad(origin) for k in nodes]), 0.0
+        _check_scale(slopes)
         return max(_squares(slopes.sum(axis=0)), 1e-12 * _squares(slopes), floor**2) or 1.0
 
     def advance(self, now: float) -> None:
@@ -99,10 +135,10 @@ class ErrorMeter:
         else:
             off, least = self._bound(part, rows, sample)
         if self.plan.measure == "local":
-            return off / self.divisor
+            return off / part.divisor
         if least:
             return off / (len(rows) * least**2)
-        return off / self.divisor if part.best is not None else math.inf if off else 0.0
+        return off / part.divisor if part.best is not None else math.inf if off else 0.0
 
     def _bound(self, part: Part, rows: Array, sample: Sample) -> tuple[float, float]:
         """The most that Σ‖x_i − x*‖² can be, and about the least that ‖x*‖ can."""
@@ -126,9 +162,10 @@ class ErrorMeter:
         return _squares(slope) / part.pull + _squares(rows - mean) / (_squares(rows) or 1.0)
 
     def drift(self, conserved: Array) -> float:
+        least = 1e-4 * float(self.plan.problem.sigma.min())
         # Where the duals should be zero, their norms are round-off and no scale to divide by.
-        floor = 1e-4 * float(self.plan.problem.sigma.min()) * self.divisor**0.5
         return max(
-            norm(rows.sum(axis=0)) / max(float(np.linalg.norm(rows, axis=1).sum()), floor)
+            norm(rows.sum(axis=0))
+            / max(float(np.linalg.norm(rows, axis=1).sum()), least * self.divisor**0.5)
             for rows in (conserved[part.nodes] for part in self.parts)
         )

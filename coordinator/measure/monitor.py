@@ -34,6 +34,7 @@ class Monitor:
         self.meter = ErrorMeter(plan, start, optima)
         self.scorer = Scorer(plan)
         self.scores = Scores()
+        self.spent_to_tol = nan, Spent()  # at the latest crossing
         self.stopping = StoppingRule(plan)
         self.totals = Totals(plan, hosts)
         self.sample = start
@@ -81,6 +82,8 @@ class Monitor:
         self.meter.advance(now)
         self.now, self.sample = now, sample
         self.error = self.meter.error(sample)
+        if self.error <= self.plan.options.tol:
+            self.stopping.tol = self.plan.options.tol * self.meter.strictness(sample)
         row = self._row(final=False)
         if journal.folder is not None:
             row["iterate"] = journal.folder.add_sample(row, sample.x)
@@ -94,6 +97,10 @@ class Monitor:
             self.scores = self.scorer.score(
                 self.now, self.sample.x, self.meter.parts, spent.passes / nodes, final
             )
+        return self._bare_row()
+
+    def _bare_row(self) -> Row:
+        nodes, spent = len(self.sample.x), self.spent
         return {
             "units": self.journal.units(self.now),
             "seconds": self.journal.seconds(self.now),
@@ -106,11 +113,11 @@ class Monitor:
             **self.scores._asdict(),
         }
 
-    def close(self) -> None:
-        """The last sample is always scored and kept."""
+    def close(self, scored: bool) -> None:
+        """Keep the last sample, and score it unless the user's code hangs."""
         if not self.curve["error"]:
             return
-        row = self._row(final=True)
+        row = self._row(final=True) if scored else self._bare_row()
         if self.journal.folder is not None:
             row["iterate"] = self.journal.folder.end_on(row, self.sample.x)
         for name, column in self.curve.items():
@@ -124,6 +131,8 @@ class Monitor:
         if self.tuner.curvature.hopeless(now, self.error):
             self.stopping.stalled = True
         verdict = self.stopping.sample(now, self.error, sample.upsets, sample.overflow)
+        if self.stopping.crossing == now and self.spent_to_tol[0] != now:
+            self.spent_to_tol = now, self.spent
         if verdict is Verdict.FALL_BACK:
             self.tuner.fall_back()
             journal.event(now, "fallback", self.stopping.message)
@@ -165,11 +174,16 @@ class Monitor:
             )
         else:
             self.stopping.end("converged", "")
+        if self.stopping.tol < self.plan.options.tol:
+            self.journal.warn(
+                f"the nodes' own optima lie so far out that an error of {self.plan.options.tol:g} "
+                f"is not near the answer, so the run went on to {self.stopping.tol:.1e}; see --measure"
+            )
         return True
 
     def out_of_time(self) -> tuple[str, str]:
         """The status and message of a run that met --timeout or --max-units."""
-        tol = self.plan.options.tol
+        tol = self.stopping.tol
         if len(self.meter.parts) > 1:
             return "partitioned", f"time ran out with the network in {len(self.meter.parts)} parts"
         if self.now < self.stopping.last_fault:

@@ -47,6 +47,14 @@ class Totals:
                 np.add.at(total, ends, counts.led)
         return total
 
+    def lateness(self) -> Array:
+        """For each edge, the units that its exchanges lost, at the end that lost more."""
+        late = np.zeros(len(self.plan.network.edges))
+        for ends, counts in zip(self.ends, self.latest, strict=True):
+            if counts is not None:
+                np.maximum.at(late, ends, counts.late)
+        return late
+
     def measured_delays(self) -> Array:
         """For each edge, the longer of its two ends' running means."""
         took = np.zeros(len(self.plan.network.edges))

@@ -18,6 +18,7 @@ from ..tuner import Tuner
 from .network import VirtualNetwork
 
 GRACE = 25.0  # units
+LAST_REST_SECONDS = 1.0
 LAST_UNIT = 1e15  # past this a float cannot tell one unit from the next
 
 
@@ -28,6 +29,7 @@ class Simulation:
         self.nodes = np.arange(len(plan.network.names))
         self.slopes = plan.needs_slopes
         self.monitor: Monitor | None = None
+        self.deadline = monotonic() + plan.options.startup_timeout  # and then the gossip's
 
     def run(self, launched: float) -> tuple[str, str]:
         """Return the status and its message."""
@@ -47,8 +49,13 @@ class Simulation:
         times = sample_times(self._first_interval(), math.inf)
         journal.origin = monotonic()
         journal.startup = journal.origin - launched
+        self.deadline = journal.origin + plan.options.timeout
         network.launch(0.0)
         return self._gossip(monitor, verdict, times)
+
+    def halt(self) -> None:
+        """From another thread: leave the stretch of virtual time that is being simulated."""
+        self.network.halted = self.journal.startup is not None
 
     def _tune(self, monitor: Monitor) -> None:
         self.network.tune(monitor.damped().for_host(self.nodes, monitor.totals.ends[0]))
@@ -65,7 +72,7 @@ class Simulation:
         last = min(options.max_units or LAST_UNIT, LAST_UNIT)
         while self._obey(monitor, verdict):
             wall = monotonic()
-            late = wall - self.journal.origin > options.timeout or network.now >= last
+            late = wall > self.deadline or network.now >= last
             if late or self.stop.is_set():
                 if self._rest(monitor):
                     break
@@ -76,7 +83,7 @@ class Simulation:
                 saved = monotonic()
             now = min(next(time for time in times if time > network.now), last)
             network.run_until(now)
-            verdict = monitor.observe(now, network.sample(now, self.slopes))
+            verdict = monitor.observe(network.now, network.sample(network.now, self.slopes))
         monitor.count(0, network.report())
         return monitor.stopping.status, monitor.stopping.message
 
@@ -98,9 +105,12 @@ class Simulation:
         # Lost links need time to come back or be given up, and nodes to catch up on rounds.
         slowest = max((edge.hold for edge in network.ends), default=0)
         deadline = network.now + 20 * GRACE + (80 + min(rounds, len(self.nodes))) * slowest
+        patience = monotonic() + LAST_REST_SECONDS
         while not (rested := network.finish(network.now, rounds)):
-            if network.next_event() > deadline:
+            over = self.stop.is_set() or monotonic() > self.deadline
+            if network.next_event() > deadline or (over and monotonic() > patience):
                 break
+            network.halted = False
             network.run_until(network.next_event())
         monitor.count(0, network.report())
         sample = network.sample(network.now, self.slopes)

@@ -29,6 +29,7 @@ class VirtualNetwork(Host):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.now = 0.0
+        self.halted = False  # another thread sets it
         self.rng = Random(f"{settings.seed}/network")
         self._heap: list[tuple[float, int, Alarm]] = []
         self._serial = 0
@@ -98,7 +99,10 @@ class VirtualNetwork(Host):
         return self.now if self._mail else self._heap[0][0] if self._heap else inf
 
     def run_until(self, until: float) -> None:
-        """A breach of the protocol is raised, not survived: here it can only be our own bug."""
+        """Or until `halted` is set.
+
+        A breach of the protocol is raised, not survived: here it can only be our own bug.
+        """
         heap, mail = self._heap, self._mail
         collect = mail.popleft
         now, sent, size = self.now, 0, 0
@@ -110,6 +114,9 @@ class VirtualNetwork(Host):
                 if wire.alive:
                     agent.receive(now, edge, message)
             if not heap or heap[0][0] > until:
+                break
+            if self.halted:
+                until = now
                 break
             at, _, alarm = heappop(heap)
             if alarm.at == at:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...protocol.tables import Numbered, Reading
+from ..delimited import encodable
 from ..errors import InputError
 from .csv_files import as_labels
 from .table import Roles, Table, assign_roles, check_shape, numbered
@@ -63,7 +64,10 @@ def _columns(given: Arrays) -> tuple[list[str], list[Any], Any]:
         data = {name: data[name] for name in data.dtype.names}
     if isinstance(data, Mapping) or hasattr(data, "columns"):
         keys = list(data if isinstance(data, Mapping) else data.columns)
-        names, columns = [str(key) for key in keys], [np.asarray(data[key]) for key in keys]
+        names, columns = (
+            [encodable(str(key)) for key in keys],
+            [np.asarray(data[key]) for key in keys],
+        )
     else:
         try:
             matrix = np.asarray(data)

@@ -1,5 +1,6 @@
 """Standardise features and code labels from each node's summary, so that rows need never meet."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,17 @@ from ...optim.vectors import Array
 from ...protocol.specs import Recipe, SparseRows
 from ...protocol.tables import Columns, Numbered, Scaling, Summary
 from ..delimited import is_text
-from ..errors import InputError, listing
+from ..errors import InputError, listing, number_text
 from .table import Table
 
 MAX_CLASSES = 100
 MAX_NAMED = 100_000  # columns whose coefficients are given by name
 MAX_FILLED = 250_000_000  # values of a sparse table that a user's objective gets dense
-_LARGEST = 1e100
+_SMALLEST, _LARGEST = 1e-100, 1e100  # past these, squares leave the range of a float
 
 
 def _label(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    return number_text(value) if isinstance(value, float) else str(value)
 
 
 def check_labels(table: Table, kind: str) -> None:
@@ -66,12 +67,56 @@ def summarise(table: Table, kind: str, moments: bool) -> Summary:
         variance = (spread + (rows - np.bincount(values.indices, None, width)) * mean**2) / rows
     else:
         mean, variance = values.mean(axis=0), values.var(axis=0)
-    return Summary(table.source, table.columns, len(table), mean, variance, classes, table.sparse)
+    return Summary(
+        table.source,
+        table.columns,
+        len(table),
+        mean,
+        variance,
+        classes,
+        table.sparse,
+        *_sizes(table, moments),
+    )
+
+
+def _sizes(table: Table, by_column: bool) -> tuple[Array, float]:
+    """The largest magnitude of the features, and of labels that are numbers."""
+    values, labels = table.values, table.y
+    if not by_column:
+        features = np.array([max(values.max(), -values.min())])
+    elif table.sparse:
+        features = abs(values).max(axis=0).toarray().ravel()
+    else:
+        features = np.maximum(values.max(axis=0), -values.min(axis=0))
+    return features, float(
+        np.abs(labels).max()
+    ) if labels is not None and labels.dtype.kind == "f" else 0.0
+
+
+def _check_sizes(summaries: list[Summary], columns: Columns, kind: str) -> None:
+    source, label = summaries[0].source, max(summary.largest_label for summary in summaries)
+    if kind == "ridge" and label and not _SMALLEST <= label <= _LARGEST:
+        raise InputError(
+            f"{source}: the largest label is {label:.1e}, whose square no float holds; rescale them"
+        )
+    by_column = len(summaries[0].mean) > 0
+    sizes = (
+        _arrange(s.largest[None], s.columns, columns)[0] if by_column else s.largest
+        for s in summaries
+    )
+    largest = reduce(np.maximum, sizes)
+    if len(tiny := np.flatnonzero((largest > 0) & (largest < _SMALLEST))):
+        what = f"column {columns[tiny[0]]!r}" if by_column else "the table"
+        raise InputError(
+            f"{source}: the largest value in {what} is {largest[tiny[0]]:.1e}, whose square a float "
+            "cannot hold; rescale it"
+        )
 
 
 def merge(summaries: list[Summary], kind: str, intercept: bool, takes_sparse: bool) -> Scaling:
     """Features are standardised if the summaries have their moments."""
     columns = _all_columns(summaries)
+    _check_sizes(summaries, columns, kind)
     mean, scale = np.zeros(len(columns)), np.ones(len(columns))
     if len(summaries[0].mean):
         mean, scale = _moments(summaries, columns)

@@ -31,6 +31,7 @@ class Edge(Neighbour):
         "hold",
         "inbox",
         "index",
+        "late",
         "led",
         "lost_at",
         "ready",
@@ -45,6 +46,7 @@ class Edge(Neighbour):
         self.index = index
         self.hold = delay  # the delay that is injected now
         self.took = delay  # the running mean of what its exchanges really take
+        self.late = 0.0  # units by which its exchanges outlasted their delays, in all
         self.slack = 0.0  # added to deadlines once one has been missed
         self.send: Send = discard
         self.ready = False  # the link is up and reconciled
@@ -78,6 +80,8 @@ class Driver(Protocol):
 
 class Agent:
     """One node's method and links. Each schedule's subclass decides when and how it exchanges."""
+
+    has_deadlines = False
 
     def __init__(
         self, method: Method, edges: list[Edge], settings: Settings, driver: Driver

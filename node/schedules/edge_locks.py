@@ -116,6 +116,7 @@ class EdgeLockAgent(PairwiseAgent):
         until = since + hold
         if until < now:
             self.overrun += now - until
+            edge.late += now - until
             until = now
         heappush(self.held, (until, edge.index, since, edge, step))
         self.holding.add(edge)

@@ -150,6 +150,7 @@ class NodeLockAgent(PairwiseAgent):
         until = self.since + self.hold
         if until < now:
             self.overrun += now - until
+            self.partner.late += now - until
             until = now
         self.step, self.until, self.offer = step, until, None
         self._wind(until)

@@ -20,6 +20,8 @@ GIVE_UP_AFTER = 3  # deadlines without a link
 
 
 class PairwiseAgent(Agent):
+    has_deadlines = True
+
     def __init__(
         self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
     ) -> None:

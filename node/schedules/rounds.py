@@ -94,7 +94,10 @@ class RoundAgent(Agent):
         if not bounded(x):
             self.driver.overflowed(self.index)
             return
-        self.overrun += now - self.since
+        if now > self.since:
+            self.overrun += now - self.since
+            for edge in self.edges:
+                edge.late += now - self.since
         self.since = now
         holds = {edge: self.draw_hold(edge) for edge in self.edges}
         self.said[self.round] = x, holds

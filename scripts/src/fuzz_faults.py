@@ -107,16 +107,11 @@ def check(seed):
         return features[rows].mean() if kind == "average" else solver(features[rows], y[rows], l2)
 
     parts = list(nx.connected_components(left))
-    start = sum(np.sum((optimum([k]) - optimum(graph)) ** 2) for k in graph)
-    best = [optimum(part) for part in parts]
-    error = (
-        sum(
-            np.sum((result.nodes[k].x - x) ** 2)
-            for p, x in zip(parts, best, strict=True)
-            for k in p
-        )
-        / start
-    )
+    error = 0.0
+    for part in parts:  # each on its own scale
+        best = optimum(part)
+        start = sum(np.sum((optimum([k]) - best) ** 2) for k in part) or np.sum(best**2)
+        error += sum(np.sum((result.nodes[k].x - best) ** 2) for k in part) / start
     if result.status != ("converged" if len(parts) == 1 else "partitioned") or result.drift is None:
         return options, f"{result.status}: {result.message}"
     if not (error <= TOL * 1.001 and result.drift < MAX_DRIFT):

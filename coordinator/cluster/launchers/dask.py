@@ -54,18 +54,21 @@ def _route_to(host: str) -> str:
         return str(probe.getsockname()[0])
 
 
+def connect(given: Any) -> Any:
+    """The client that was given, or a new one for an address."""
+    if isinstance(given, distributed.Client):
+        return given
+    try:
+        return distributed.Client(given, timeout=10, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"--dask {given}: {error}") from None
+
+
 class DaskLauncher(Launcher):
     def __init__(self, outline: Outline) -> None:
         options = outline.options
         self._own = not isinstance(options.dask, distributed.Client)
-        try:
-            self._client: Any = (
-                distributed.Client(options.dask, timeout=10, set_as_default=False)
-                if self._own
-                else options.dask
-            )
-        except (OSError, ValueError, TypeError) as error:
-            raise InputError(f"--dask {options.dask}: {error}") from None
+        self._client = connect(options.dask)
         self._futures: dict[int, tuple[Any, str]] = {}
         self._failed: Counter[str] = Counter()
         try:

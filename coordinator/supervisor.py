@@ -1,0 +1,77 @@
+"""Run a driver in a thread, so that it works beside an event loop and can always be stopped."""
+
+import contextlib
+import ctypes
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from time import monotonic
+
+from ..optim.custom import call
+from ..results.result import Result
+from .outcome import conclude
+from .simulator.driver import Simulation
+
+PATIENCE = 1.5  # seconds that a call of the user's code gets once the run should have ended
+
+
+class Abandoned(BaseException):
+    """Raised inside a simulation's thread, so that it writes nothing if it ever wakes."""
+
+
+def supervise(
+    work: Callable[[], Result], stop: threading.Event, simulation: Simulation | None
+) -> Result:
+    """The first Ctrl-C sets `stop`, and the second is raised at once."""
+    future: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    thread = threading.Thread(target=run, name="lossnet", daemon=True)
+    thread.start()
+    watchdog = simulation and Watchdog(simulation, thread)
+    while not future.done():
+        try:
+            if not wait([future], 0.1).done and watchdog and (result := watchdog.check()):
+                return result
+        except KeyboardInterrupt:
+            if stop.is_set():
+                raise
+            stop.set()
+    return future.result()
+
+
+class Watchdog:
+    """The simulator runs users' code in its own thread, where a call may never return."""
+
+    def __init__(self, simulation: Simulation, thread: threading.Thread) -> None:
+        self.simulation, self.thread = simulation, thread
+        self._call: object = None  # the frame of the call last seen
+        self._since = 0.0
+
+    def check(self) -> Result | None:
+        """The result, if the simulation had to be left behind."""
+        simulation = self.simulation
+        if not simulation.stop.is_set() and monotonic() < simulation.deadline:
+            return None
+        simulation.halt()
+        frame, inner = sys._current_frames().get(self.thread.ident or 0), None
+        while frame is not None and frame.f_code is not call.__code__:
+            frame, inner = frame.f_back, frame
+        if frame is None or frame is not self._call:
+            self._call, self._since = frame, monotonic()
+        if frame is None or monotonic() - self._since < PATIENCE:
+            return None
+        place = f" ({inner.f_code.co_filename}, line {inner.f_lineno})" if inner else ""
+        message = f"{frame.f_locals['who']} did not return{place}"
+        with contextlib.suppress(AttributeError):  # only CPython has it
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(
+                ctypes.c_ulong(self.thread.ident or 0), ctypes.py_object(Abandoned)
+            )
+        status = "interrupted" if simulation.stop.is_set() else "timeout"
+        return conclude(simulation.journal, simulation.monitor, status, message, scored=False)
