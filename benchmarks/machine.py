@@ -128,6 +128,15 @@ def scale():
     )
 
 
+def jobs():
+    """compare --simulate from launch to exit, report included; the median of three turns."""
+    flags = "--graph grid:15x15 --stragglers 10% --rates paper --methods cdm,cacdm --seeds 12 --simulate"
+    value, _ = ratio(
+        *(lambda n=n: 1 / watch("compare", *flags.split(), "--jobs", n).seconds for n in (2, 1)), 3
+    )
+    yield at_least("two jobs over one", value, 1.7)
+
+
 def size():
     """planning large graphs, and loading a large table."""
     yield at_most(

@@ -22,6 +22,7 @@ SECTIONS = {
     "images": datasets.images,
     "text": datasets.text,
     "speed": machine.speed,
+    "jobs": machine.jobs,
     "scale": machine.scale,
     "size": machine.size,
     "peer": peer.peer,

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..experiment.errors import InputError
+from ..experiment.errors import InputError, printable
 from ..optim.vectors import Array
 from .result import CURVE, Row
 
@@ -65,7 +65,7 @@ def replace_file(path: Path, text: str) -> None:
     """A reader sees the old content or the new, never a part."""
     draft = path.with_name(f".{path.name}.tmp")
     try:
-        draft.write_text(text, encoding="utf-8")
+        draft.write_text(text, encoding="utf-8", errors="replace")
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
@@ -80,7 +80,7 @@ class RunFolder:
         self._last_row: tuple[int, int | None] | None = None  # its length, and its iterate
 
     def _append(self, name: str, text: str) -> None:
-        with (self.path / name).open("a", encoding="utf-8") as file:
+        with (self.path / name).open("a", encoding="utf-8", errors="replace") as file:
             file.write(text)
 
     def write(self, name: str, text: str) -> None:
@@ -89,7 +89,7 @@ class RunFolder:
     def log(self, line: str) -> None:
         if self._logged < MAX_LOG_BYTES:
             self._logged += len(line)
-            self._append("run.log", f"{time.strftime('%H:%M:%S')} {line}\n")
+            self._append("run.log", f"{time.strftime('%H:%M:%S')} {printable(line)}\n")
 
     def add_sample(self, row: Row, x: Array) -> int | None:
         """Return the place of the iterate, if it was kept."""

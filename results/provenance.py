@@ -1,6 +1,5 @@
 """The experiment file of a run folder: every option, and what is needed to repeat the run."""
 
-import hashlib
 import json
 import platform
 from collections.abc import Mapping
@@ -15,33 +14,28 @@ import tomli_w
 from ..experiment.data.numpy_files import save_table
 from ..experiment.data.sources import read_table
 from ..experiment.graphs.network import given_graph
-from ..experiment.options import Options, read_experiment
+from ..experiment.options import ROLES, STUDY, Options, read_experiment
 from ..experiment.problem import reading_of
 from ..experiment.user_code import pickled
+from .digests import checksums, file_digest, input_files
 
-_NOT_REPEATED = ("out", "json", "methods", "seeds", "sweep", "simulate")
+_NOT_REPEATED = ("out", "json", *(name for name, role in ROLES.items() if role == STUDY))
 _GROUP = "node of each row"  # an array in a saved table, named unlike any column
 _PACKAGES = ("lossnet", "numpy", "scipy", "networkx", "msgpack", "uvloop")
-
-
-def checksums(options: Options) -> dict[str, str]:
-    sums = {}
-    for name, (path, _) in options.files().items():
-        if Path(path).is_file():
-            with Path(path).open("rb") as file:
-                sums[name] = hashlib.file_digest(file, "sha256").hexdigest()
-    return sums
 
 
 def changed_inputs(file: Path, options: Options) -> list[str]:
     """The input files that differ from what a run folder's experiment file recorded."""
     then, provenance = read_experiment(file / "experiment.toml" if file.is_dir() else file)
-    recorded = provenance.get("sha256", {})
+    recorded, files = provenance.get("sha256", {}), input_files(options)
+    old = provenance.get("lossnet") == "0.1.0"  # which summed only the file that was named
     return [
         path
         for name, digest in (checksums(options) if recorded else {}).items()
-        if (path := options.files()[name][0]) == then.files().get(name, ("",))[0]
-        and recorded.get(name, digest) != digest
+        if name in files
+        and (path := options.files()[name][0]) == then.files().get(name, ("",))[0]
+        and not path.endswith(".pkl")  # whose checksum is that of the object in it
+        and recorded.get(name, digest) not in (digest, old and file_digest(files[name][0]))
     ]
 
 
@@ -82,9 +76,18 @@ def resolve(options: Options, folder: Path) -> dict[str, Any]:
         "python": platform.python_version(),
         "platform": platform.platform(),
         **{package: version(package) for package in _PACKAGES},
-        "sha256": checksums(options),
+        "sha256": saved_checksums(table, folder) | checksums(options),
     }
     return table
+
+
+def saved_checksums(table: dict[str, Any], folder: Path) -> dict[str, str]:
+    """Of what a run folder keeps under inputs/."""
+    return {
+        name: file_digest(folder / value)
+        for name, value in table.items()
+        if isinstance(value, str) and value.startswith("inputs/") and (folder / value).is_file()
+    }
 
 
 def experiment_text(table: dict[str, Any]) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..experiment.errors import InputError
 from ..optim.vectors import Array
-from .result import CURVE, FORMAT, Result
+from .result import CURVE, FORMAT, Result, coarse
 
 
 def read_columns(path: Path, names: tuple[str, ...]) -> dict[str, Array]:
@@ -61,7 +61,9 @@ def _from_format_1(result: Result) -> Result:
         "rates": "retune" in kinds,
     }
     curve = {name: result.curve.get(name, unknown) for name in CURVE}
-    return replace(result, curve=curve, assisted=[what for what, was in sent.items() if was])
+    assisted = [what for what, was in sent.items() if was]
+    doubts = ["overloaded"] * result.overloaded + coarse(result.resolution)
+    return replace(result, curve=curve, assisted=assisted, doubts=doubts)
 
 
 def _with_estimates(result: Result, x: Array) -> Result:

@@ -4,13 +4,19 @@ import json
 import math
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..optim.vectors import Array
+from .display import html_table, plotting
+from .lines import AxisNames, Line
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = 2
+MAX_RESOLUTION = 0.1
 MAX_LISTED, MAX_LISTED_NODES = 100_000, 250_000  # numbers in JSON: of x, and of all nodes' x
 EXIT_CODES = {
     "converged": 0,
@@ -91,7 +97,10 @@ class Result:
     passes: float | None = None
     hessians: float | None = None
     bytes: int | None = None
+    passes_to_tol: float | None = None
+    bytes_to_tol: int | None = None
     assisted: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
     loss: float | None = None
     test_loss: float | None = None
     accuracy: float | None = None
@@ -107,6 +116,27 @@ class Result:
             return np.empty((0, len(self.nodes), len(self.x)))
         iterates: Array = np.load(self.folder / "iterates.npy", mmap_mode="r")
         return iterates
+
+    def facts(self) -> list[tuple[str, str]]:
+        """The main keys, as text."""
+        keys = ("status", "message", "method", "error", "measure", "time_to_tol", "units_to_tol", "passes",
+                "bytes", "loss", "accuracy", "assisted", "doubts", "warnings", "folder")  # fmt: skip
+        values = ((key, getattr(self, key)) for key in keys)
+        return [(key, _as_text(value)) for key, value in values if value not in (None, "", [])]
+
+    def _repr_html_(self) -> str:
+        return html_table(
+            [["", f"{len(self.nodes)} nodes, {self.engine}"], *map(list, self.facts())]
+        )
+
+    def plot(self, x: str = "time", y: str = "error") -> "Figure":
+        """A matplotlib figure of one column of the curve against time, bytes or passes."""
+        line = Line(self.method, [self.curve], self.assisted)
+        figure: Figure = plotting().figure_of({"": [line]}, x, y, self.axis_names())
+        return figure
+
+    def axis_names(self) -> AxisNames:
+        return AxisNames(self.engine == "simulator", self.measure, self.error_is_bound, self.tol)
 
     def to_dict(self) -> dict[str, Any]:
         """What result.json holds.
@@ -133,6 +163,19 @@ class Result:
         whole: dict[str, Any] = vector(table) | {"folder": folder, "curve": curve}
         whole["nodes"] = [NodeResult(**vector(node)) for node in table["nodes"]]
         return cls(**whole)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, list):
+        return "; ".join(value)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def coarse(resolution: float | None) -> list[str]:
+    """The doubt that a result's `resolution` raises, if any."""
+    if resolution is None or resolution <= MAX_RESOLUTION:
+        return []
+    return [f"coarse: the samples were so far apart that the time may be {resolution:.0%} shorter"]
 
 
 def plain(value: Any) -> Any:

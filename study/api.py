@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ..coordinator.execute import execute
-from ..coordinator.observer import Observer
+from ..coordinator.observer import Observer, bar
+from ..experiment.errors import InputError, printable
 from ..experiment.options import Options, gather
 from ..experiment.plan import make_plan
 from ..results.provenance import changed_inputs
@@ -19,7 +20,11 @@ File = str | os.PathLike[str] | None
 
 class PythonObserver(Observer):
     def warn(self, text: str) -> None:
-        warnings.warn(text, stacklevel=1)
+        warnings.warn(printable(text), stacklevel=1)
+
+    def step(self, done: int, total: int, text: str) -> None:
+        if sys.stderr.isatty() or "ipykernel" in sys.modules:
+            print(f"\r{bar(done, total)}", end="\n" * (done == total), file=sys.stderr, flush=True)
 
     def inform(self, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
@@ -58,7 +63,10 @@ def predict(options: Options, observer: Observer) -> dict[str, Any]:
     made = make_plan(options)
     for note in made.notes:
         observer.warn(note)
-    return forecast(made)
+    try:
+        return forecast(made)
+    except ArithmeticError as error:
+        raise InputError(str(error)) from None
 
 
 def plan(file: File = None, /, **options: Any) -> dict[str, Any]:

@@ -1,44 +1,40 @@
 """Methods × seeds × a sweep, in a folder that an interrupted comparison resumes from."""
 
+import contextlib
 import fcntl
-import hashlib
 import json
-import re
-import tempfile
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..coordinator.cluster import time_unit
-from ..coordinator.cluster.placement import place_together
-from ..coordinator.execute import execute
 from ..coordinator.observer import Observer
-from ..experiment import values
 from ..experiment.errors import InputError
-from ..experiment.options import AUTO, Options
-from ..experiment.outline import Outline
-from ..experiment.plan import Plan, prepare
-from ..node.system import cores
-from ..results.folder import claim_folder, csv_text, replace_file, slug
-from ..results.provenance import checksums, resolve
-from ..results.result import FORMAT, Result, plain
+from ..experiment.options import Options
+from ..results.display import html_table, plotting
+from ..results.folder import csv_text, replace_file, slug
+from ..results.result import Result, plain
+from . import resume
 from .api import File, PythonObserver, options_from
+from .jobs import Job, make_jobs
+from .manifest import Entry, Manifest
+from .parallel import carry_out
 from .report.build import write_report
-from .runs import MANIFEST, Run, label, summarise
+from .report.words import comparison_command
+from .runs import Run, label, panels_of
+from .summary import summarise, summary_table
 
-_MODIFIERS = {
-    "paper": "rates",
-    "tuned": "rates",
-    "scalar": "step",
-    "curvature": "step",
-    "ppp": "model",
-}
-_FIXED = ("method", "methods", "seed", "seeds", "sweep", "simulate", "out", "json")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _COLUMNS = (
     "seed", "engine", "step", "status", "error", "time_to_tol", "units_to_tol", "time_unit", "elapsed",
     "units", "exchanges", "refusals", "messages", "drift", "overloaded", "backoffs",
+)  # fmt: skip
+_LATER_COLUMNS = (
+    "measure", "passes", "hessians", "bytes", "passes_to_tol", "bytes_to_tol", "loss", "test_loss",
+    "accuracy", "resolution", "assisted", "doubts",
 )  # fmt: skip
 
 
@@ -48,138 +44,25 @@ class Comparison:
     summary: list[dict[str, Any]]  # one row for each setting and method
     results: list[Result]
     report: Path | None  # None without the extra lossnet[plot]
+    runs: list[Run] = field(default_factory=list, repr=False)
 
     def to_json(self) -> str:
         paths = {"folder": str(self.folder), "report": self.report and str(self.report)}
         return json.dumps({**paths, "summary": plain(self.summary)})
 
+    def _repr_html_(self) -> str:
+        return html_table(summary_table(self.summary))
 
-@dataclass(frozen=True)
-class Job:
-    method: str
-    swept: str
-    value: str
-    options: Options
-
-    @property
-    def key(self) -> str:
-        return (
-            f"{self.swept}={self.value} " * bool(self.swept)
-            + f"{self.method} seed={self.options.seed}"
+    def plot(self, x: str = "time", y: str = "error") -> "Figure":
+        """A matplotlib figure of one column of the curves against time, bytes or passes."""
+        figure: Figure = plotting().figure_of(
+            panels_of(self.runs), x, y, self.results[0].axis_names()
         )
+        return figure
 
 
-def _variant(method: Any) -> tuple[str, dict[str, Any]]:
-    if not isinstance(method, str):
-        return str(getattr(method, "__name__", "custom")), {"method": method}
-    changes, name = {}, method
-    while (modifier := name.rpartition("+")[2]) in _MODIFIERS and "+" in name:
-        changes[_MODIFIERS[modifier]], name = modifier, name.rpartition("+")[0]
-    return method.rpartition("/")[2], {**changes, "method": name}
-
-
-def _sweep(sweep: Any) -> tuple[str, list[Any]]:
-    if sweep is None:
-        return "", [""]
-    if isinstance(sweep, str) and "=" in sweep:
-        name, _, rest = sweep.partition("=")
-        # regular:64,4 has a comma of its own.
-        sweep = {name: re.split(r",(?![0-9.]+(?:,|$))" if name.strip() == "graph" else ",", rest)}
-    if not isinstance(sweep, Mapping) or len(sweep) != 1:
-        raise InputError("--sweep takes one option and its values, as in slowdown=1,10,100")
-    ((name, points),) = sweep.items()
-    if (name := name.strip().replace("-", "_")) in _FIXED:
-        raise InputError(f"--sweep cannot vary {name}; see --methods and --seeds")
-    try:
-        return name, list(values.items(points))
-    except ValueError as error:
-        raise InputError(f"--sweep {error}") from None
-
-
-def _jobs(options: Options) -> list[Job]:
-    swept, points = _sweep(options.sweep)
-    if swept == "slowdown" and not (options.stragglers or options.straggler_nodes):
-        raise InputError("a sweep of the slowdown needs --stragglers or --straggler-nodes")
-    # The flags of a single run, which an experiment file may hold, must not be lost here.
-    methods, seeds = options.methods, options.seeds
-    if methods == Options.methods and options.method not in (*methods, AUTO):
-        methods = (*methods, options.method)
-    if seeds == tuple(range(len(seeds))):
-        seeds = tuple(options.seed + seed for seed in seeds)
-    jobs = []
-    # Methods take turns, so that a machine's slow minutes do not all fall on one of them.
-    for point in points:
-        for seed in seeds:
-            for name, changes in map(_variant, methods):
-                chosen = options.changed(
-                    {**changes, "seed": seed, **({swept: point} if swept else {})}
-                )
-                value = getattr(chosen, swept) if swept else ""
-                jobs.append(
-                    Job(
-                        name,
-                        swept,
-                        f"{value:g}" if isinstance(value, float) else str(value),
-                        chosen,
-                    )
-                )
-    if len({job.key for job in jobs}) < len(jobs):
-        raise InputError("--methods or --sweep lists the same thing twice")
-    return jobs
-
-
-def _identity(options: Options) -> dict[str, Any]:
-    """What must not have changed for finished runs to be used again."""
-    with tempfile.TemporaryDirectory() as scratch:
-        table = resolve(replace(options, method="cacdm", seed=0), Path(scratch))
-        saved = [
-            hashlib.sha256(path.read_bytes()).hexdigest()
-            for path in sorted(Path(scratch).glob("*/*"))
-        ]
-    provenance = table.pop("provenance")
-    table |= {"inputs": [provenance["sha256"], saved], "lossnet": provenance["lossnet"]}
-    return dict(json.loads(json.dumps(table | {"simulate": options.simulate})))
-
-
-def _unit_for(plan: Outline) -> float:
-    if not isinstance(plan, Plan):
-        raise InputError("with --local-data, a comparison needs --time-unit")
-    workers = min(plan.options.workers or cores(), len(plan.network.names))
-    costs = time_unit.Costs.measured_here(plan, workers / cores())
-    return time_unit.choose_unit(plan, place_together(plan.network, workers), costs)
-
-
-def _open(options: Options, jobs: list[Job]) -> tuple[Path, dict[str, Any]]:
-    """Check every job's input, then make the folder or take up the one that exists."""
-    firsts = [job.options for job in jobs if job.options.seed == jobs[0].options.seed]
-    auto = options.time_unit == "auto" and not options.simulate and jobs[0].swept != "time_unit"
-    units = [
-        _unit_for(plan) if auto else 0 for plan in (prepare(o, options.simulate) for o in firsts)
-    ]
-    identity = _identity(options)
-    if options.out is None or not (path := Path(options.out).expanduser() / MANIFEST).exists():
-        folder = claim_folder(options.out, "compare", ".lock")
-        manifest = {
-            "format": FORMAT,
-            "experiment": identity,
-            "time_unit": max(units) or None,
-            "runs": [],
-        }
-        replace_file(folder / MANIFEST, json.dumps(manifest))
-        return folder, manifest
-    manifest = json.loads(path.read_text("utf-8"))
-    then = manifest["experiment"]
-    if changed := [key for key in then | identity if then.get(key) != identity.get(key)]:
-        raise InputError(
-            f"{options.out} holds a comparison with other {', '.join(changed)}; "
-            "repeat its options to resume it, or choose another --out"
-        )
-    return path.parent.absolute(), manifest
-
-
-def run_comparison(options: Options, observer: Observer) -> Comparison:
-    jobs = _jobs(options)
-    folder, manifest = _open(options, jobs)
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
     with (folder / ".lock").open("w") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -187,55 +70,80 @@ def run_comparison(options: Options, observer: Observer) -> Comparison:
             raise InputError(f"another comparison is running in {folder}") from None
         except OSError:
             pass  # some cluster file systems have no locks
-        runs: list[Run] = []
+        yield
+
+
+def _write_table(folder: Path, jobs: list[Job], runs: dict[str, Run]) -> None:
+    def cell(result: Result, name: str) -> Any:
+        return "; ".join(value) if isinstance(value := getattr(result, name), list) else value
+
+    header = ("method", "swept", "value", *_COLUMNS, "folder", *_LATER_COLUMNS)
+    rows = [
+        (job.method, job.swept, job.value, *(cell(result, name) for name in _COLUMNS),
+         result.folder and result.folder.name, *(cell(result, name) for name in _LATER_COLUMNS))
+        for job in jobs
+        if job.key in runs and (result := runs[job.key].result)
+    ]  # fmt: skip
+    replace_file(folder / "runs.csv", csv_text([header, *rows]))
+
+
+def _placed(jobs: list[Job], manifest: Manifest) -> list[Options]:
+    """Each job's options, with a new folder and the common unit."""
+    placed, taken = [], set[Path]()
+    for job in jobs:
+        stem = slug(job.key)
+        paths = (manifest.folder / "runs" / (stem if k == 1 else f"{stem}.{k}") for k in count(1))
+        taken.add(out := next(path for path in paths if path not in taken and not path.exists()))
+        placed.append(
+            replace(
+                job.options, out=str(out), time_unit=manifest.time_unit or job.options.time_unit
+            )
+        )
+    return placed
+
+
+def _run_jobs(jobs: list[Job], manifest: Manifest, observer: Observer) -> list[Run]:
+    sums = resume.input_sums(jobs)
+    runs = {
+        j.key: run for j in jobs if (run := resume.finished(manifest, j, sums[j.key])) is not None
+    }
+    todo = [job for job in jobs if job.key not in runs]
+    placed = _placed(todo, manifest)
+    observer.step(len(runs), len(jobs), "")
+    with contextlib.closing(carry_out(placed, observer)) as endings:
+        for number, status, warnings in endings:
+            job, out = todo[number], Path(str(placed[number].out))
+            entry = Entry(job.key, job.method, out.name, status, sums[job.key], job.swept)
+            manifest.record(entry, [job.key for job in jobs])
+            runs[job.key] = Run.read(out, job.method, job.swept)
+            _write_table(manifest.folder, jobs, runs)
+            for warning in warnings:
+                observer.warn(warning)
+            observer.step(len(runs), len(jobs), f"{job.key}: {status}")
+    _write_table(manifest.folder, jobs, runs)
+    return [runs[job.key] for job in jobs]
+
+
+def run_comparison(options: Options, observer: Observer) -> Comparison:
+    old = resume.existing(options)
+    jobs, unit = make_jobs(options, old.methods if old else [])
+    manifest = resume.open_folder(options, old, unit)
+    with _locked(folder := manifest.folder):
+        resume.upgrade(manifest, options)
+        manifest.command = comparison_command(options, jobs, manifest)
+        manifest.write()
         try:
-            for number, job in enumerate(jobs, 1):
-                runs.append(_run_job(job, folder, manifest, observer, f"[{number}/{len(jobs)}]"))
-                rows = [
-                    (
-                        j.method,
-                        j.swept,
-                        j.value,
-                        *(getattr(r.result, c) for c in _COLUMNS),
-                        r.result.folder.name,
-                    )
-                    for j, r in zip(jobs, runs, strict=False)
-                    if r.result.folder
-                ]
-                header = ("method", "swept", "value", *_COLUMNS, "folder")
-                replace_file(folder / "runs.csv", csv_text([header, *rows]))
+            runs = _run_jobs(jobs, manifest, observer)
         except KeyboardInterrupt:
             observer.inform(f"to resume, repeat the command with --out {folder}")
             raise KeyboardInterrupt from None
     label(runs)
     page = None
     try:
-        page = write_report(runs, folder / "report.html", trusted=True)
+        page = write_report(runs, [folder], folder / "report.html", trusted=True)
     except InputError as error:
         observer.warn(str(error))
-    return Comparison(folder, summarise(runs), [run.result for run in runs], page)
-
-
-def _run_job(
-    job: Job, folder: Path, manifest: dict[str, Any], observer: Observer, turn: str
-) -> Run:
-    identity = {"key": job.key, "sha256": checksums(job.options)}
-    entry = next((e for e in manifest["runs"] if e.items() >= identity.items()), None)
-    if entry is None or entry["status"] == "failed":
-        stem = slug(job.key)
-        names = (stem if k == 1 else f"{stem}.{k}" for k in count(1))
-        out = next(path for name in names if not (path := folder / "runs" / name).exists())
-        unit = manifest["time_unit"] or job.options.time_unit
-        result = execute(
-            replace(job.options, out=str(out), time_unit=unit), job.options.simulate, observer
-        )
-        entry = {**identity, "method": job.method, "folder": out.name, "status": result.status}
-        manifest["runs"] = [e for e in manifest["runs"] if e["key"] != job.key] + [entry]
-        replace_file(folder / MANIFEST, json.dumps(manifest, indent=1))
-        observer.step(f"{turn} {job.key}: {result.status}")
-    run = Run.read(folder / "runs" / entry["folder"])
-    run.series = job.method
-    return run
+    return Comparison(folder, summarise(runs), [run.result for run in runs], page, runs)
 
 
 def compare(file: File = None, /, **options: Any) -> Comparison:

@@ -1,105 +1,147 @@
-"""Many runs seen together: which differ in what, and their medians."""
+"""Many runs seen together: which share a setting, and what each is called."""
 
-import json
 import math
 import tomllib
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..experiment.errors import InputError
+from ..experiment.errors import InputError, number_text
+from ..experiment.options import MACHINE, ROLES, SETTING, VARIANT
+from ..results.lines import Line
+from ..results.provenance import saved_checksums
 from ..results.reading import load
 from ..results.result import Result
-
-MANIFEST = "compare.json"
-_VARIANT = ("method", "rates", "step", "model", "momentum", "epsilon")
-# These say how a run was carried out, not what was asked of it.
-_INCIDENTAL = (
-    "seed", "provenance", "timeout", "max_units", "trace", "workers", "restarts", "startup_timeout",
-    "dask", "listen", "advertise", "secret_file", "tls", "time_unit",
-)  # fmt: skip
+from .manifest import MANIFEST, Manifest
+from .setting import Signature, differing, signature
 
 
-@dataclass
+@dataclass(eq=False)
 class Run:
     result: Result
     experiment: dict[str, Any]
+    given: str = ""  # its method as a comparison listed it
+    swept: str = ""  # the option that its comparison varied
     series: str = ""  # the method, and whatever sets it apart from its namesakes
     setting: str = ""  # what it shares with the runs that it is compared with
     twin: Result | None = None  # the same experiment in the simulator
 
     @classmethod
-    def read(cls, folder: Path) -> "Run":
+    def read(cls, folder: Path, given: str = "", swept: str = "") -> "Run":
         result = load(folder)
         try:
-            return cls(result, tomllib.loads((folder / "experiment.toml").read_text("utf-8")))
+            experiment = tomllib.loads((folder / "experiment.toml").read_text("utf-8"))
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read {folder / 'experiment.toml'}: {error}") from None
+        return cls(result, experiment, given, swept)
+
+    @cached_property
+    def signature(self) -> Signature:
+        result, table = self.result, dict(self.experiment)
+        sums = table.get("provenance", {}).get("sha256", {})
+        if result.format == 1 and result.folder:
+            sums = saved_checksums(table, result.folder) | sums
+        # What `auto` and the defaults came to.
+        table["measure"] = (
+            result.measure if result.step or result.format == 1 else table.get("measure")
+        )
+        if result.workers:
+            table["workers"] = len(result.workers)
+            table["tls"] = "on" if result.workers[0]["tls"] else "off"
+        return signature(table, sums, result.engine == "simulator")
 
     @property
     def time(self) -> float:
         """To the tolerance: seconds on a cluster, units in a simulation, infinity if not reached."""
         result = self.result
-        time = result.units_to_tol if result.engine == "simulator" else result.time_to_tol
+        time = result.units_to_tol if self.time_label == "units" else result.time_to_tol
         return time if result.converged and time is not None else math.inf
 
     @property
     def time_label(self) -> str:
-        return "units" if self.result.engine == "simulator" else "s"
+        return "units" if self.result.axis_names().in_units else "s"
+
+    def value(self, name: str) -> Any:
+        """An option as the run's folder gives it."""
+        if name in ("engine", "measure", "workers", "tls"):
+            return self.signature.get(name)
+        return self.experiment.get(name)
 
 
 def find_runs(folders: list[Path]) -> list[Run]:
     """The runs in run folders and comparison folders, labelled."""
     runs = []
-    for folder in folders:
+    for folder in dict.fromkeys(folders):
         if not (folder / MANIFEST).exists():
             runs.append(Run.read(folder))
             continue
-        for entry in json.loads((folder / MANIFEST).read_text("utf-8"))["runs"]:
-            runs.append(Run.read(folder / "runs" / Path(entry["folder"]).name))
-            runs[-1].series = entry["method"]
+        manifest = Manifest.read(folder)
+        runs += [
+            Run.read(manifest.path_of(entry), entry.method, entry.swept) for entry in manifest.runs
+        ]
     if not runs:
         raise InputError("there is no finished run to report on")
     label(runs)
     return runs
 
 
-def _short(value: Any) -> str:
+def short(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:g}"
+        return number_text(value)
     if isinstance(value, list):
         return " ".join(map(str, value)) or "none"
-    return Path(value).name if isinstance(value, str) and value.startswith("/") else str(value)
+    if value is None:
+        return "none"
+    return (
+        Path(value).name
+        if isinstance(value, str) and value.startswith(("/", "inputs/"))
+        else str(value)
+    )
 
 
-def _differing(tables: list[dict[str, Any]]) -> list[str]:
-    keys = dict.fromkeys(key for table in tables for key in table)
-    return [key for key in keys if any(table.get(key) != tables[0].get(key) for table in tables)]
+def _labels(runs: list[Run], names: list[str]) -> list[list[str]]:
+    """For each run, those options in words. Runs get the same words only for the same values."""
+    labels: list[list[str]] = [[] for _ in runs]
+    for name in names:
+        texts: dict[str, str] = {}
+        for words, run in zip(labels, runs, strict=True):
+            if (key := repr(run.signature.get(name))) not in texts:
+                value = run.value(name)
+                in_ms = name == "time_unit" and isinstance(value, float)
+                text = (
+                    f"{name.replace('_', ' ')} {f'{value * 1e3:g} ms' if in_ms else short(value)}"
+                )
+                alike = sum(
+                    known == text or known.startswith(f"{text} (") for known in texts.values()
+                )
+                texts[key] = f"{text} (content {alike + 1})" if alike else text
+            words.append(texts[key])
+    return labels
 
 
 def label(runs: list[Run]) -> None:
-    tables = [
-        {k: v for k, v in run.experiment.items() if k not in _VARIANT + _INCIDENTAL}
-        | {"engine": run.result.engine}
-        for run in runs
-    ]
-    keys = _differing(tables) or ["graph"]
-    for run, table in zip(runs, tables, strict=True):
-        run.setting = ", ".join(f"{key} {_short(table.get(key))}" for key in keys)
-    if len({run.setting for run in runs}) < len({json.dumps(t, sort_keys=True) for t in tables}):
-        for run, table in zip(runs, tables, strict=True):  # files of one name in several folders
-            run.setting = ", ".join(f"{key} {table.get(key)}" for key in keys)
+    names = differing([run.signature for run in runs])
+    for engine in ("simulator", "cluster"):
+        if same := [run.signature for run in runs if run.signature["engine"] == engine]:
+            names += differing(same, [MACHINE])
+    names = list(dict.fromkeys([*names, *(run.swept for run in runs if run.swept)])) or ["graph"]
+    for run, words in zip(runs, _labels(runs, names), strict=True):
+        kept = [word for name, word in zip(names, words, strict=True) if _sets_apart(run, name)]
+        run.setting = ", ".join(kept) or f"graph {short(run.value('graph'))}"
+    namesakes: dict[tuple[str, str], list[Run]] = {}
     for run in runs:
-        namesakes = [
-            r for r in runs if (r.result.method, r.setting) == (run.result.method, run.setting)
-        ]
-        variants = [{k: r.experiment.get(k) for k in _VARIANT[1:]} for r in namesakes]
-        extras = [f"{key} {_short(run.experiment.get(key))}" for key in _differing(variants)]
-        run.series = run.series or ", ".join([run.result.method, *extras])
-        if len({r.result.time_unit for r in namesakes}) > 1:
-            run.series += f", unit {(run.result.time_unit or 0) * 1e3:g} ms"
+        namesakes.setdefault((run.setting, run.given or run.result.method), []).append(run)
+    for (_, name), group in namesakes.items():
+        variants = differing([run.signature for run in group], [VARIANT])
+        for run, words in zip(group, _labels(group, variants), strict=True):
+            run.series = ", ".join([name, *words])
+
+
+def _sets_apart(run: Run, name: str) -> bool:
+    return name in run.signature and (
+        name == run.swept or ROLES.get(name, SETTING) in (SETTING, MACHINE)
+    )
 
 
 def grouped(runs: list[Run]) -> dict[str, dict[str, list[Run]]]:
@@ -110,82 +152,21 @@ def grouped(runs: list[Run]) -> dict[str, dict[str, list[Run]]]:
     return groups
 
 
-def middle(values: list[float]) -> float:
-    """The median. A run that never arrived counts as infinitely slow, so it is not hidden."""
-    ordered = sorted(values)
-    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
-
-
-def summarise(runs: list[Run]) -> list[dict[str, Any]]:
-    """One row for each setting and series. The speed-up is over the setting's first series."""
-    rows = []
-    for setting, series in grouped(runs).items():
-        baseline = middle([run.time for run in next(iter(series.values()))])
-        for name, group in series.items():
-            times = [run.time for run in group]
-            median = middle(times)
-            units = [r.result.units_to_tol if r.result.converged else math.inf for r in group]
-            rows.append(
-                {
-                    "setting": setting,
-                    "method": name,
-                    "step": group[0].result.step,
-                    "runs": len(group),
-                    "converged": sum(run.result.converged for run in group),
-                    "in": group[0].time_label,
-                    "median": median,
-                    "fastest": min(times),
-                    "slowest": max(times),
-                    "median_units": None if None in units else middle([u or 0.0 for u in units]),
-                    "speedup": baseline / median if 0 < median < math.inf > baseline else None,
-                    "messages": int(np.median([run.result.messages for run in group])),
-                    "overloaded": sum(run.result.overloaded for run in group),
-                    "other_statuses": sorted({r.result.status for r in group} - {"converged"}),
-                }
-            )
-    return rows
-
-
-def figure(value: float | None) -> str:
-    if value is None:
-        return "–"
-    return (
-        "not reached" if value == math.inf else f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
-    )
-
-
-def summary_table(rows: list[dict[str, Any]]) -> list[list[str]]:
-    """The rows as text, under a header."""
-    table = [
-        [
-            "setting",
-            "method",
-            "step",
-            "converged",
-            "median",
-            "range",
-            "units",
-            "speed-up",
-            "messages",
-            "notes",
-        ]
+def line_of(name: str, runs: list[Run]) -> Line:
+    results = [run.result for run in runs]
+    twins = [
+        run.twin.curve | {"seconds": run.twin.curve["units"] * run.result.time_unit}
+        if run.result.time_unit
+        else run.twin.curve
+        for run in runs
+        if run.twin
     ]
-    for row in rows:
-        notes = row["other_statuses"] + [f"{row['overloaded']} overloaded"] * bool(
-            row["overloaded"]
-        )
-        table.append(
-            [
-                row["setting"],
-                row["method"],
-                row["step"] or "–",
-                f"{row['converged']}/{row['runs']}",
-                figure(row["median"]) + f" {row['in']}" * (row["median"] < math.inf),
-                f"{figure(row['fastest'])} – {figure(row['slowest'])}" if row["converged"] else "–",
-                figure(row["median_units"]),
-                figure(row["speedup"]) + "×" * bool(row["speedup"]),
-                f"{row['messages']:,}",
-                ", ".join(notes),
-            ]
-        )
-    return table
+    assisted = list(dict.fromkeys(what for result in results for what in result.assisted))
+    return Line(name, [r.curve for r in results], assisted, any(r.doubts for r in results), twins)
+
+
+def panels_of(runs: list[Run]) -> dict[str, list[Line]]:
+    return {
+        setting: [line_of(name, group) for name, group in series.items()]
+        for setting, series in grouped(runs).items()
+    }

@@ -6,7 +6,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from lossnet.cli.summary import columns
+from lossnet.cli.text import columns
 from lossnet.coordinator.execute import execute
 from lossnet.coordinator.observer import Observer
 from lossnet.experiment.options import gather

@@ -9,9 +9,10 @@ import common
 from lossnet.cli.progress import Terminal
 from lossnet.experiment.errors import InputError
 from lossnet.experiment.options import gather
+from lossnet.results import plot
 from lossnet.study.comparison import run_comparison
-from lossnet.study.report import figures
-from lossnet.study.runs import figure, find_runs, grouped
+from lossnet.study.runs import find_runs, grouped, line_of
+from lossnet.study.summary import figure
 
 RLNM = ["sync", "sync-accelerated", "cdm", "cacdm"]
 PPP = ["cdm+ppp", "cacdm+ppp"]
@@ -58,17 +59,19 @@ def main():
                 (graph, winner, figure(fast), loser, figure(slow), f"{slow / fast:.2f}×", where)
             )
 
-    colours = dict(zip(RLNM + PPP, figures.COLOURS[:4] + figures.COLOURS[2:4], strict=True))
     drawn = {name: [loser, winner, *more] for name, winner, loser, more in CLAIMS} | {
         "all-rlnm": RLNM
     }
-    with figures.style():
+    with plot.style():
         for name, methods in drawn.items():
             panels = {
-                entry["graph"]: {method: series[entry["graph"], method] for method in methods}
+                entry["graph"]: [
+                    line_of(method, series[entry["graph"], method]) for method in methods
+                ]
                 for entry in common.REFERENCE[:2]
             }
-            figures.save(figures.error_figure(panels, colours), out / name)
+            axes = series[graph, methods[0]][0].result.axis_names()
+            plot.save(plot.figure_of(panels, "time", "error", axes), out / name)
     common.print_table(["graph", "method", "units", "against", "units", "speed-up", ""], rows)
     print(f"\nfigures and reports are in {out}")
 

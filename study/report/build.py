@@ -12,6 +12,7 @@ from ...experiment.options import PROBLEMS, gather
 from ...methods.catalogue import METHODS
 from ...results.provenance import changed_inputs
 from ..runs import Run, find_runs
+from .words import commands
 
 _MARK = b'<meta name="generator" content="lossnet">'
 
@@ -30,7 +31,7 @@ def add_twin(run: Run, trusted: bool) -> None:
             run.twin = execute(options, True, Observer(), keep=False)
 
 
-def write_report(runs: list[Run], page: Path, trusted: bool) -> Path:
+def write_report(runs: list[Run], folders: list[Path], page: Path, trusted: bool) -> Path:
     try:
         from .page import write_page
     except ImportError as error:
@@ -40,7 +41,7 @@ def write_report(runs: list[Run], page: Path, trusted: bool) -> Path:
             raise InputError(f"{page} exists and is not a lossnet report; choose another --out")
         for run in runs:
             add_twin(run, trusted)
-        write_page(runs, page)
+        write_page(runs, commands(folders, runs), page)
     except OSError as error:
         raise InputError(f"cannot write {page}: {error.strerror}") from None
     return page
@@ -53,6 +54,7 @@ def report(*folders: str | os.PathLike[str], out: str | os.PathLike[str] | None 
     page = Path(out or paths[0])
     return write_report(
         runs,
+        paths,
         page
         if page.suffix.lower() in (".html", ".htm") and not page.is_dir()
         else page / "report.html",

@@ -1,22 +1,39 @@
 """The report: one offline HTML page, and its figures as files. Needs the extra lossnet[plot]."""
 
 import base64
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 
+from ...experiment.errors import listing, printable
+from ...methods.catalogue import METHODS
+from ...results import plot
 from ...results.folder import replace_file, slug
-from ..runs import Run, figure, grouped, summarise, summary_table
+from ..runs import Run, grouped, panels_of
+from ..setting import differing
+from ..summary import figure, latex_table, summarise, summary_table, winners
 from . import figures
+from .words import Story
 
-MAX_DETAILS = 6  # series whose graph and timeline are drawn
+CURVES = (
+    ("time", "error"),
+    ("bytes", "error"),
+    ("passes", "error"),
+    ("time", "loss"),
+    ("time", "test_loss"),
+    ("time", "accuracy"),
+)
+
+Image = dict[str, str]
 
 
 def _run_rows(runs: list[Run]) -> list[list[str]]:
     table = [["setting", "method", "seed", "status", "error", "time", "drift", "clocks", "CPU",
-              "timer lag", "rate achieved / asked"]]  # fmt: skip
+              "timer lag", "rate achieved / asked", "doubts"]]  # fmt: skip
     for run in runs:
         result, clocks = run.result, run.result.clocks
         kept = "OVERLOADED" if result.overloaded else "kept" if "slip" in clocks else "–"
@@ -34,6 +51,7 @@ def _run_rows(runs: list[Run]) -> list[list[str]]:
                 f"{clocks['cpu_load']:.0%}" if "cpu_load" in clocks else "–",
                 f"{clocks['timer_lag'] * 1e3:.2f} ms" if "timer_lag" in clocks else "–",
                 f"{figure(clocks.get('achieved_rate'))} / {figure(asked)}" if asked else "–",
+                "; ".join(result.doubts),
             ]
         )
     return table
@@ -41,66 +59,119 @@ def _run_rows(runs: list[Run]) -> list[list[str]]:
 
 def _swept(runs: list[Run]) -> str | None:
     """The option to plot times against, if the settings differ in it alone."""
-    settings = {run.setting for run in runs}
-    for option in ("slowdown", "stragglers"):
-        if len(settings) > 1 and settings == {
-            f"{option} {run.experiment[option]:g}" for run in runs
-        }:
-            return option
-    return None
+    names = {*differing([run.signature for run in runs]), *(run.swept for run in runs if run.swept)}
+    return (
+        names.pop() if len(names) == 1 and len(grouped(runs)) > 1 and names != {"engine"} else None
+    )
 
 
-def write_page(runs: list[Run], page: Path) -> None:
-    folder = page.with_name(f"{page.stem}-figures")
-    folder.mkdir(parents=True, exist_ok=True)
+class Gallery:
+    """Draws the figures, saves them beside the page, and gives them as the page embeds them."""
 
-    def embed(drawn: Figure, name: str) -> dict[str, str]:
-        figures.save(drawn, folder / name)
+    def __init__(self, runs: list[Run], folder: Path) -> None:
+        self.runs, self.folder, self.groups = runs, folder, grouped(runs)
+        self.looks = plot.looks_of(run.series for run in runs)
+
+    def _embed(self, drawn: Figure, name: str) -> Image:
+        plot.save(drawn, self.folder / name)
         return {
             "name": name,
-            "svg": base64.b64encode((folder / f"{name}.svg").read_bytes()).decode(),
+            "svg": base64.b64encode((self.folder / f"{name}.svg").read_bytes()).decode(),
         }
 
-    groups, colours = grouped(runs), figures.colours_of(runs)
-    detailed = list(groups)[-1]
-    with figures.style():
-        errors = [
-            embed(figures.error_figure({setting: series}, colours), f"error-{k}-{slug(setting)}")
-            for k, (setting, series) in enumerate(groups.items(), 1)
+    def curves(self) -> dict[str, list[Image]]:
+        """For each setting. Panels that have the same axes share their scale."""
+        images: dict[str, list[Image]] = {setting: [] for setting in self.groups}
+        panels = panels_of(self.runs)
+        members = {
+            s: [run for group in series.values() for run in group]
+            for s, series in self.groups.items()
+        }
+        names = {setting: runs[0].result.axis_names() for setting, runs in members.items()}
+        for k, (setting, lines) in enumerate(panels.items(), 1):
+            axes = replace(names[setting], tol=min(other.tol for other in names.values()))
+            alike = {s: ls for s, ls in panels.items() if replace(names[s], tol=axes.tol) == axes}
+            for x, y in CURVES:
+                frame = plot.Frame.around(alike, x, y, axes)
+                if frame is None or not any(frame.band(line.curves) for line in lines):
+                    continue
+                drawn = plot.draw_panels(
+                    {setting: lines}, replace(frame, names=names[setting]), self.looks
+                )
+                if x == "time":
+                    figures.mark_events(drawn.axes[0], members[setting], frame.x, self.looks)
+                kind = y if x == "time" else f"{x}-{y}"
+                images[setting].append(self._embed(drawn, f"{kind}-{k}-{slug(setting)}"))
+        return images
+
+    def sweep(self) -> Image | None:
+        if (option := _swept(self.runs)) is None:
+            return None
+        return self._embed(figures.sweep_figure(self.runs, option, self.looks), f"time-by-{option}")
+
+    def details(self, setting: str) -> list[Image]:
+        by_schedule: dict[str, Run] = {}
+        for run, *_ in self.groups[setting].values():
+            method = METHODS.get(run.result.method)
+            by_schedule.setdefault(method.schedule if method else "the user's", run)
+        firsts = list(by_schedule.values())
+        scale, until = figures.rate_range(firsts), figures.traced_until(firsts)
+        drawn = [
+            ("graph", k, run, figures.graph_figure(run, scale)) for k, run in enumerate(firsts, 1)
         ]
-        option = _swept(runs)
-        sweep = (
-            embed(figures.sweep_figure(runs, option, colours), f"time-by-{option}")
-            if option
-            else None
-        )
-        details = [
-            embed(drawn, f"{kind}-{k}-{slug(name)}")
-            for k, (name, group) in enumerate(list(groups[detailed].items())[:MAX_DETAILS], 1)
-            for kind, draw in (("graph", figures.graph_figure), ("busy", figures.timeline_figure))
-            if (drawn := draw(group[0])) is not None
+        drawn += [
+            ("busy", k, run, figures.timeline_figure(run, until)) for k, run in enumerate(firsts, 1)
         ]
-    remarks = dict.fromkeys(
-        f"{run.series} ({run.setting}, seed {run.result.seed}): {text}"
-        for run in runs
-        for text in (run.result.message, *run.result.warnings)
-        if text
-    )
+        return [
+            self._embed(one, f"{kind}-{k}-{slug(run.series)}") for kind, k, run, one in drawn if one
+        ]
+
+
+def _remarks(runs: list[Run]) -> list[str]:
+    """Each once, with the runs that it is about."""
+    about: dict[str, list[Run]] = {}
+    for run in runs:
+        for text in filter(None, (run.result.message, *run.result.warnings)):
+            about.setdefault(text, []).append(run)
+    return [
+        f"{'All runs' if len(some) == len(runs) else listing(dict.fromkeys(r.series for r in some))}: {text}"
+        for text, some in about.items()
+    ]
+
+
+def write_page(runs: list[Run], commands: list[str], page: Path) -> None:
+    folder = page.with_name(f"{page.stem}-figures")
+    folder.mkdir(parents=True, exist_ok=True)
+    rows, gallery = summarise(runs), Gallery(runs, folder)
+    replace_file(folder / "table.tex", latex_table(rows))
+    detailed = list(gallery.groups)[-1]
+    with plot.style():
+        drawn = {
+            "curves": gallery.curves(),
+            "sweep": gallery.sweep(),
+            "details": gallery.details(detailed),
+        }
     template = jinja2.Template(
-        files(__package__).joinpath("page.html").read_text("utf-8"), autoescape=True
+        files(__package__).joinpath("page.html").read_text("utf-8"), autoescape=True, finalize=_safe
     )
     html = template.render(
+        story=Story(runs).sentences(),
+        commands=commands,
+        winners=winners(rows),
         count=len(runs),
-        overloaded=sum(run.result.overloaded for run in runs),
+        doubtful=sum(bool(run.result.doubts) for run in runs),
+        doubts=[(row["method"], row["doubts"][0]) for row in rows if row["doubts"]][:6],
         measured=any(run.result.engine == "cluster" for run in runs),
-        summary=summary_table(summarise(runs)),
-        errors=errors,
-        sweep=sweep,
-        details=details,
+        summary=[row[len(gallery.groups) == 1 :] for row in summary_table(rows)],
         detailed=detailed,
         runs=_run_rows(runs),
-        remarks=list(remarks),
+        remarks=_remarks(runs),
         experiment=runs[0].experiment,
         folder=folder.name,
+        **drawn,
     )
     replace_file(page, html)
+
+
+def _safe(value: Any) -> Any:
+    return "\n".join(map(printable, value.split("\n"))) if type(value) is str else value

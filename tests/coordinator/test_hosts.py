@@ -226,3 +226,11 @@ def test_a_secret_that_others_can_read_is_refused():
     Path("secret").chmod(0o644)
     done = cli("run", "--listen", "127.0.0.1", "--workers", "1", "--secret-file", "secret")
     assert done.returncode == 2 and "chmod 600" in done.stderr
+
+
+def test_simulations_on_dask_give_the_same_results(client):
+    options = {"graph": "cycle:5", "methods": "sync,cdm", "seeds": 2, "simulate": True}
+    assert (
+        lossnet.compare(**options, dask=client).summary
+        == lossnet.compare(**options, jobs=1).summary
+    )

@@ -6,9 +6,10 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import networkx as nx
+import numpy as np
 import pandas as pd
 import pytest
-from helpers import EXAMPLES, background, cli, read, wait_for
+from helpers import EXAMPLES, background, cli, one_hot, read, wait_for
 
 import lossnet
 
@@ -103,7 +104,7 @@ def test_the_page_is_offline_and_names_stay_text():
     assert "<script" not in page and "&lt;script&gt;" in page
     assert not re.search(r'(src|href)="(?!data:)', page)
     images = [base64.b64decode(data) for data in re.findall(r'base64,([^"]+)', page)]
-    assert len(images) == 3 and all(ElementTree.fromstring(i).tag.endswith("svg") for i in images)
+    assert len(images) == 5 and all(ElementTree.fromstring(i).tag.endswith("svg") for i in images)
     assert b"crash &lt;script" in images[0]
 
 
@@ -117,3 +118,67 @@ def test_a_report_overwrites_only_a_report_and_runs_no_code():
     Path("notes.html").write_text("mine")
     with pytest.raises(lossnet.InputError, match="not a lossnet report"):
         lossnet.report("out", out="notes.html")
+
+
+def test_the_report_stands_on_its_own_and_shows_in_a_notebook():
+    data = one_hot()
+    comparison = lossnet.compare(
+        graph="cycle:4",
+        problem="logistic",
+        data=data,
+        test=0.2,
+        straggler_nodes="1",
+        slowdown=3,
+        simulate=True,
+        seeds=2,
+    )
+    page = comparison.report.read_text()
+    for words in (
+        "Logistic regression on data.npz",
+        "nodes 1, 3 times slower",
+        "lossnet compare",
+        "On time,",
+        "on passes,",
+    ):
+        assert words in page
+    figures = comparison.folder / "report-figures"
+    kinds = {path.name.partition("-1-")[0] for path in figures.glob("*.pdf")}
+    assert kinds >= {"error", "bytes-error", "passes-error", "loss", "accuracy"}
+    assert r"\times$" in (figures / "table.tex").read_text()
+    result = comparison.results[0]
+    assert pd.DataFrame(comparison.summary).method.tolist() == ["sync-admm", "admm"]
+    assert pd.DataFrame(result.curve).error.iloc[-1] == result.error
+    assert "<td" in comparison._repr_html_() and "converged" in result._repr_html_()
+    (line,), (same, _) = (shown.plot("passes").axes[0].lines[:-1] for shown in (result, comparison))
+    assert line.get_color() == same.get_color() and line.get_ydata()[-1] == pytest.approx(
+        result.error
+    )
+
+
+def test_names_cannot_steer_a_terminal_or_break_a_figure():
+    names = ["\x1b[2Ja", "b\nstatus     diverged", "\ud800", "東京", "50% & $_"]
+    Path("g.json").write_text(json.dumps(nx.node_link_data(nx.cycle_graph(names), edges="links")))
+    pd.DataFrame(np.eye(5)[:, :3], columns=[*names[:2], "y"]).to_csv("d.csv", index=False)
+    flags = (
+        "--graph",
+        "g.json",
+        "--problem",
+        "ridge",
+        "--data",
+        "d.csv",
+        "--stragglers",
+        "1",
+        "--slowdown",
+        "2",
+    )
+    for done in (
+        cli("plan", *flags),
+        cli("simulate", *flags, "--out", "out"),
+        cli("report", "out"),
+    ):
+        text = done.stdout + done.stderr
+        assert done.returncode == 0 and "\x1b" not in text and "\nstatus     diverged" not in text
+        assert "Glyph" not in text
+    for path in Path("out/report-figures").glob("*.svg"):
+        ElementTree.parse(path)
+    assert "東京" in next(Path("out/report-figures").glob("graph*.svg")).read_text()

@@ -1,0 +1,182 @@
+"""Checksums of all that an experiment reads: files, folders, code, and the modules behind code."""
+
+import ast
+import hashlib
+import sys
+import types
+from collections.abc import Iterable
+from glob import escape, glob
+from importlib.machinery import PathFinder
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..experiment.data.idx import label_file
+from ..experiment.options import Options
+from ..node.user_code import is_users
+
+_CLASS_NOISE = (
+    "__module__",
+    "__dict__",
+    "__weakref__",
+    "__doc__",
+    "__firstlineno__",
+    "__slotnames__",
+    "_abc_impl",
+)
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _combined(parts: Iterable[str]) -> str:
+    return hashlib.sha256("\n".join(parts).encode(errors="backslashreplace")).hexdigest()
+
+
+def _module_files(name: str, folder: Path) -> list[Path]:
+    """The user's own files of a top-level module or package."""
+    spec = None if name == "lossnet" else PathFinder.find_spec(name, [str(folder), *sys.path])
+    if spec is None:
+        return []
+    if not spec.submodule_search_locations:
+        return [Path(str(spec.origin))] if is_users(spec.origin) else []
+    places = [Path(place) for place in spec.submodule_search_locations]
+    return sorted(
+        f for place in places if is_users(str(place / "_.py")) for f in place.rglob("*.py")
+    )
+
+
+def with_imports(path: Path) -> list[Path]:
+    """A file of code, then all of the user's that it may import. Nothing is run."""
+    found = [path]
+    for file in found:
+        try:
+            nodes = list(ast.walk(ast.parse(file.read_bytes())))
+        except (SyntaxError, ValueError, OSError):
+            continue
+        names = [
+            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
+        ]
+        names += [
+            n.module for n in nodes if isinstance(n, ast.ImportFrom) and n.module and not n.level
+        ]
+        for name in names:
+            found += [
+                f for f in _module_files(name.partition(".")[0], path.parent) if f not in found
+            ]
+    return found
+
+
+def input_files(options: Options) -> dict[str, list[Path]]:
+    """For each option that names files, those that exist. The one named comes first."""
+    inputs = {}
+    for name, (text, member) in options.files().items():
+        path = Path(text)
+        if member:
+            files = with_imports(path.resolve())
+        elif "{node}" in text:
+            files = sorted(map(Path, glob(escape(text).replace("{node}", "*"))))
+        elif path.is_dir():
+            files = sorted(file for file in path.iterdir() if not file.name.startswith("."))
+        else:
+            labels = Path(options.target) if isinstance(options.target, str) else None
+            files = [
+                path,
+                *filter(None, [label_file(path), labels] if name in ("data", "test") else []),
+            ]
+        if files := [file for file in files if file.is_file()]:
+            inputs[name] = files
+    return inputs
+
+
+def checksums(options: Options) -> dict[str, str]:
+    """A lone file's is its SHA-256. Code that is given as an object has one too."""
+    sums = {}
+    for name, files in input_files(options).items():
+        if len(files) == 1 and Path(options.files()[name][0]).is_file():
+            sums[name] = file_digest(files[0])
+        else:
+            sums[name] = _combined(f"{file.name} {file_digest(file)}" for file in files)
+    for name in ("problem", "method"):
+        if not isinstance(code := getattr(options, name), str):
+            sums[name] = object_digest(code)
+    return sums
+
+
+def object_digest(value: Any, within: tuple[int, ...] = ()) -> str:
+    """The same for the same code and data in any process, which a pickle's bytes are not."""
+    if value is None or isinstance(value, str | bytes | int | float | complex):
+        return _combined([repr(value)])
+    if id(value) in within:
+        return f"outer {within.index(id(value))}"
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return _combined(
+            [str(value.dtype), str(value.shape), hashlib.sha256(value.tobytes()).hexdigest()]
+        )
+    digests = [object_digest(part, (*within, id(value))) for part in _parts(value)]
+    return _combined(
+        [
+            type(value).__name__,
+            *(sorted(digests) if isinstance(value, set | frozenset) else digests),
+        ]
+    )
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, dict | types.MappingProxyType):
+        return list(value.items())
+    if isinstance(value, list | tuple | set | frozenset):
+        return list(value)
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, property):
+        return [value.fget]
+    if isinstance(value, staticmethod | classmethod):
+        return [value.__func__]
+    if isinstance(value, types.ModuleType):
+        own = is_users(file := getattr(value, "__file__", None)) and not value.__name__.startswith(
+            "lossnet"
+        )
+        return [value.__name__, *(map(file_digest, with_imports(Path(str(file)))) if own else ())]
+    if isinstance(value, type | types.FunctionType):
+        return _code_parts(value)
+    try:
+        reduced = value.__reduce_ex__(4)
+    except TypeError:
+        return [type(value).__qualname__]
+    return (
+        [reduced]
+        if isinstance(reduced, str)
+        else [*reduced[:3], *(list(p or ()) for p in reduced[3:5])]
+    )
+
+
+def _code_parts(value: Any) -> list[Any]:
+    name = value.__module__ or ""
+    module = sys.modules.get(name)
+    installed = (
+        module is not None
+        and name != "__main__"
+        and not is_users(getattr(module, "__file__", None))
+    )
+    if (installed or name.startswith("lossnet.")) and "<locals>" not in value.__qualname__:
+        return [name, value.__qualname__]
+    if isinstance(value, type):
+        return [value.__bases__, {k: v for k, v in vars(value).items() if k not in _CLASS_NOISE}]
+    codes, names = [value.__code__], list[str]()
+    for code in codes:
+        names += code.co_names
+        codes += [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    used = {key: value.__globals__[key] for key in names if key in value.__globals__}
+    cells = [cell.cell_contents for cell in value.__closure__ or () if _filled(cell)]
+    return [value.__code__, value.__defaults__, value.__kwdefaults__, used, cells]
+
+
+def _filled(cell: types.CellType) -> bool:
+    try:
+        return cell.cell_contents is not cell
+    except ValueError:
+        return False

@@ -1,0 +1,42 @@
+"""What a plot of curves is made from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..optim.vectors import Array
+
+Curve = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Line:
+    """One method in one setting, with a curve for each seed."""
+
+    name: str
+    curves: list[Curve]
+    assisted: Sequence[str] = ()
+    doubtful: bool = False
+    simulated: Sequence[Curve] = ()  # the simulator's curves for runs on sockets, in seconds
+
+
+@dataclass(frozen=True)
+class AxisNames:
+    in_units: bool
+    measure: str
+    is_bound: bool
+    tol: float
+
+    def column(self, name: str) -> str:
+        return ("units" if self.in_units else "seconds") if name == "time" else name
+
+    def label(self, name: str) -> str:
+        return {
+            "units": "time (delay units)",
+            "seconds": "time (s)",
+            "bytes": "bytes sent by all nodes",
+            "passes": "passes over a node's data",
+            "error": "bound on the " * self.is_bound + f"error ({self.measure})",
+            "loss": "loss of the worst node",
+            "test_loss": "test loss of the worst node",
+            "accuracy": "test accuracy of the worst node",
+        }.get(self.column(name), name)

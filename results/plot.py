@@ -1,0 +1,237 @@
+"""Curves as matplotlib figures. Needs the extra lossnet[plot]."""
+
+import contextlib
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import matplotlib.text
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter
+
+from ..experiment.errors import InputError, printable, suggest
+from ..methods.catalogue import METHODS
+from ..optim.vectors import Array
+from .lines import AxisNames, Curve, Line
+
+STYLE: Any = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "text.parse_math": False,  # a $ in a user's name is no formula
+    "savefig.dpi": 200,
+}
+# In the order of the catalogue. The first seven are Okabe and Ito's, for colour-blind readers.
+COLOURS = (
+    "#009E73", "#D55E00", "#56B4E9", "#E69F00", "#CC79A7", "#0072B2", "#000000", "#999999",
+    "#882255", "#999933", "#332288", "#8C564B", "#44AA99", "#E41A1C", "#7B3FE4", "#66A61E", "#FF5CB8",
+)  # fmt: skip
+DASHES: tuple[Any, ...] = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2.5, 1)))
+WIDE_RANGE = 6  # past this ratio of the slowest to the quickest, the x axis is logarithmic
+_FLOOR = 1e-32
+
+Look = dict[str, Any]
+Panels = dict[str, list[Line]]
+
+
+class NotebookFigure(Figure):
+    """It shows itself in a notebook that has not loaded pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        with style():
+            self.savefig(file := io.BytesIO(), format="png", dpi=110)
+        return file.getvalue()
+
+
+@contextlib.contextmanager
+def style() -> Iterator[None]:
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def save(figure: Figure, stem: Path) -> None:
+    figure.savefig(f"{stem}.png")
+    figure.set_layout_engine("none")
+    figure.savefig(f"{stem}.pdf")
+    # Text that the font cannot draw stays text, for the browser's fonts.
+    foreign = any(
+        max(text.get_text() or " ") > "\u2e7f" for text in figure.findobj(matplotlib.text.Text)
+    )
+    with matplotlib.rc_context({"svg.fonttype": "none" if foreign else "path"}):
+        figure.savefig(f"{stem}.svg")
+
+
+def looks_of(names: Iterable[str]) -> dict[str, Look]:
+    """A built-in method has its colour in every figure, and its variants differ in their dashes."""
+    bases = {name: name.split(",")[0].split("+")[0].split("[")[0] for name in names}
+    colours = dict(zip(METHODS, COLOURS, strict=False))
+    taken = {colours[base] for base in bases.values() if base in colours}
+    free = [colour for colour in reversed(COLOURS) if colour not in taken] or list(COLOURS)
+    for k, base in enumerate(dict.fromkeys(b for b in bases.values() if b not in colours)):
+        colours[base] = free[k % len(free)]
+    looks = {}
+    for name, base in bases.items():
+        kin = sorted((n for n in bases if bases[n] == base), key=lambda n: n != base)
+        looks[name] = {"color": colours[base], "linestyle": DASHES[kin.index(name) % len(DASHES)]}
+    return looks
+
+
+def plain_log(axis: Any) -> None:
+    """Label a logarithmic axis without mathtext, which is off."""
+    digits = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+    low, high = sorted(axis.get_view_interval())
+
+    def text(value: float, _: int) -> str:
+        if low >= 1e-3 and high <= 1e6:
+            return f"{value:,.10g}"
+        return "10" + str(round(math.log10(value))).translate(digits)
+
+    axis.set_major_formatter(FuncFormatter(text))
+    narrow = FuncFormatter(lambda v, _: f"{v:,.6g}" if f"{v:.0e}"[0] in "125" else "")
+    axis.set_minor_formatter(narrow if high < 30 * low else NullFormatter())
+
+
+def _points(curve: Curve, x: str, y: str) -> tuple[Array, Array]:
+    known = np.isfinite(curve[x]) & ~np.isnan(curve[y])
+    return curve[x][known], curve[y][known]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The axes that several panels share."""
+
+    x: str  # columns of the curve
+    y: str
+    names: AxisNames
+    across: tuple[float, float]
+    up: tuple[float, float]
+    log_x: bool
+    log_y: bool
+
+    @classmethod
+    def around(cls, panels: Panels, x: str, y: str, names: AxisNames) -> "Frame | None":
+        """None if no run has both columns."""
+        x, y = names.column(x), names.column(y)
+        curves = [curve for lines in panels.values() for line in lines for curve in line.curves]
+        for column in (x, y):
+            if curves and column not in curves[0]:
+                raise InputError(
+                    f"the curve has no column {column!r}; {suggest(column, curves[0])}"
+                )
+        if not (points := [p for curve in curves if len((p := _points(curve, x, y))[0])]):
+            return None
+        ends = [float(along[-1]) for along, _ in points if along[-1] > 0] or [1.0]
+        log_x = max(ends) > WIDE_RANGE * min(ends)
+        across = (min(ends) / 30, 1.15 * max(ends)) if log_x else (0.0, 1.02 * max(ends))
+        values = np.concatenate([up for _, up in points]).clip(-1e300, 1e300)
+        low, high = float(values.min()), float(values.max())
+        if y == "error":
+            low = max(low / 2, names.tol / 30, _FLOOR)
+            return cls(x, y, names, across, (low, max(2 * min(high, 1e6), 10 * low)), log_x, True)
+        if log_y := y != "accuracy" and high > 20 * low > 0:
+            return cls(x, y, names, across, (low / 1.2, 1.2 * min(high, 1e4 * low)), log_x, log_y)
+        margin = 0.04 * (high - low) or 0.01
+        return cls(x, y, names, across, (low - margin, high + margin), log_x, False)
+
+    def band(self, curves: Sequence[Curve]) -> tuple[Array, Array, Array, Array] | None:
+        """x, then the least, median and greatest y. A run that has ended keeps its last."""
+        if not (points := [p for c in curves if len((p := _points(c, self.x, self.y))[0])]):
+            return None
+        ends = [along[-1] for along, _ in points]
+        grid = points[0][0]
+        if len(points) > 1:
+            start = min(self.across[0], max(ends)) if self.log_x and max(ends) else 0.0
+            spread = np.geomspace if start else np.linspace
+            grid = np.union1d(spread(start, max(ends), 400), ends)
+        into, back = (np.log, np.exp) if self.log_y else (np.positive, np.positive)
+        lowest = _FLOOR if self.log_y else -1e300
+        rows = [np.interp(grid, along, into(up.clip(lowest, 1e300))) for along, up in points]
+        low, median, high = back(np.percentile(rows, [0, 50, 100], axis=0))
+        median[grid > sorted(ends)[len(ends) // 2]] = np.nan
+        return grid, low, median, high
+
+    def draw(self, axes: Axes, lines: list[Line], looks: dict[str, Look]) -> list[Line2D]:
+        """Return what the legend should show."""
+        handles = []
+        for line in lines:
+            if (band := self.band(line.curves)) is None:
+                continue
+            label = printable(line.name) + " *" * bool(line.assisted) + " †" * line.doubtful
+            colour = looks[line.name]["color"]
+            handles += axes.plot(band[0], band[2], label=label, lw=1.4, **looks[line.name])
+            axes.fill_between(band[0], band[1], band[3], color=colour, alpha=0.15, lw=0)
+            if self.x == "seconds" and (twin := self.band(line.simulated)) is not None:
+                axes.plot(twin[0], twin[2], color=colour, ls=":", lw=1)
+        if self.x == "seconds" and any(line.simulated for line in lines):
+            handles.append(Line2D([], [], color="0.3", ls=":", lw=1, label="simulated"))
+        remarks = {"* assisted": any(line.assisted for line in lines)}
+        remarks["† doubtful time"] = any(line.doubtful for line in lines)
+        handles += [Line2D([], [], ls="", label=text) for text, used in remarks.items() if used]
+        self._scale(axes)
+        return handles
+
+    def _scale(self, axes: Axes) -> None:
+        if self.y == "error" and self.names.tol:
+            axes.axhline(self.names.tol, color="0.6", lw=0.6)
+        axes.set(xscale="log" if self.log_x else "linear", yscale="log" if self.log_y else "linear")
+        axes.set(
+            xlim=self.across,
+            ylim=self.up,
+            xlabel=self.names.label(self.x),
+            ylabel=self.names.label(self.y),
+        )
+        if self.log_x:
+            plain_log(axes.xaxis)
+        else:
+            axes.xaxis.set_major_locator(MaxNLocator(5))
+        if self.log_y:
+            plain_log(axes.yaxis)
+        if self.x == "bytes":
+            axes.xaxis.set_major_formatter(EngFormatter("B"))
+            axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def add_legend(figure: Figure, handles: list[Line2D]) -> None:
+    """Below the axes, where it hides no line. The figure grows by its height."""
+    labelled = {str(handle.get_label()): handle for handle in handles}
+    width, height = figure.get_size_inches()
+    longest = max(map(len, labelled), default=1)
+    columns = max(1, min(len(labelled), int(width / (0.55 + 0.058 * longest))))
+    figure.set_size_inches(width, height + 0.17 * math.ceil(len(labelled) / columns))
+    figure.legend(list(labelled.values()), list(labelled), loc="outside lower center", ncols=columns,
+                  fontsize=8, columnspacing=1.2)  # fmt: skip
+
+
+def draw_panels(panels: Panels, frame: Frame, looks: dict[str, Look]) -> Figure:
+    across = min(len(panels), 3)
+    down = math.ceil(len(panels) / across)
+    figure = NotebookFigure((4.3 * across, 3.1 * down), layout="constrained")
+    handles = []
+    for place, (title, lines) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(down, across, place)
+        handles += frame.draw(axes, lines, looks)
+        axes.set_title(textwrap.fill(printable(title), 55), size=9)
+    add_legend(figure, handles)
+    return figure
+
+
+def figure_of(panels: Panels, x: str, y: str, names: AxisNames) -> Figure:
+    """One panel for each setting, all on one scale."""
+    if (frame := Frame.around(panels, x, y, names)) is None:
+        raise InputError(f"there is no {y} against {x} to plot")
+    with style():
+        return draw_panels(
+            panels, frame, looks_of(line.name for ls in panels.values() for line in ls)
+        )

@@ -1,0 +1,83 @@
+"""compare.json: what a comparison was asked, and which of its runs are done."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from ..experiment.errors import InputError
+from ..results.folder import replace_file
+from ..results.result import FORMAT
+
+MANIFEST = "compare.json"
+
+
+class Entry(msgspec.Struct):
+    key: str
+    method: str
+    folder: str
+    status: str
+    sha256: dict[str, str] = {}  # of its inputs
+    swept: str = ""
+
+
+class Manifest(msgspec.Struct, dict=True):
+    format: int
+    experiment: dict[str, Any]  # the options as asked
+    time_unit: float | None
+    runs: list[Entry]
+    sha256: dict[str, str] = {}  # of the inputs that all runs share
+    command: str = ""
+    methods: list[str] = []  # those that it runs when none are named
+
+    folder = Path()
+
+    @classmethod
+    def read(cls, folder: Path) -> "Manifest":
+        path = folder / MANIFEST
+        try:
+            table = json.loads(path.read_text("utf-8"))
+            if isinstance(table, dict) and table.get("format", 1) not in range(1, FORMAT + 1):
+                raise InputError(
+                    f"{folder} has format {table['format']!r}, past this lossnet's {FORMAT}; upgrade it"
+                )
+            manifest = msgspec.convert(table, cls)
+            if manifest.format == 1:
+                manifest._from_format_1()
+        except InputError:
+            raise
+        except (OSError, ValueError, TypeError, msgspec.ValidationError, RecursionError) as error:
+            raise InputError(
+                f"{path} is damaged ({error}); its runs/ can still be reported on"
+            ) from None
+        manifest.folder = folder.absolute()
+        return manifest
+
+    def _from_format_1(self) -> None:
+        files, saved = self.experiment.pop("inputs", [{}, []])
+        names = sorted((v, k) for k, v in self.experiment.items() if str(v).startswith("inputs/"))
+        # A pickle's bytes differ from one process to the next, so they say nothing.
+        objects = {
+            k: digest
+            for (v, k), digest in zip(names, saved, strict=False)
+            if not v.endswith(".pkl")
+        }
+        self.sha256 = files | objects
+        self.methods = ["sync", "sync-accelerated", "cdm", "cacdm"]
+        for entry in self.runs:
+            entry.swept = match[1] if (match := re.match(r"(\w+)=", entry.key)) else ""
+
+    def path_of(self, entry: Entry) -> Path:
+        return self.folder / "runs" / Path(entry.folder).name
+
+    def record(self, entry: Entry, order: list[str]) -> None:
+        """Runs end in any order, and stand in that of their keys."""
+        place = {key: k for k, key in enumerate(order)}
+        others = [other for other in self.runs if other.key != entry.key]
+        self.runs = sorted([*others, entry], key=lambda e: place.get(e.key, len(place)))
+        self.write()
+
+    def write(self) -> None:
+        replace_file(self.folder / MANIFEST, json.dumps(msgspec.to_builtins(self), indent=1))

@@ -1,0 +1,224 @@
+"""An experiment in words, and as the command that repeats it."""
+
+import shlex
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from ...experiment import values
+from ...experiment.errors import listing, number_text, printable
+from ...experiment.options import INCIDENTAL, STUDY, Options
+from ...results.folder import slug
+from ..jobs import Job, seeds_of, variant
+from ..manifest import MANIFEST, Manifest
+from ..runs import Run, short
+from ..setting import differing
+
+_PROBLEMS = {
+    "average": "Averaging",
+    "ridge": "Ridge regression",
+    "logistic": "Logistic regression",
+    "multinomial": "Softmax regression",
+}
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ",".join(map(_text, value))
+    return number_text(value) if isinstance(value, float) else str(value)
+
+
+def _flags(table: Mapping[str, Any]) -> list[str]:
+    """For the options that are not at their defaults."""
+    words = []
+    for option in fields(Options):
+        value, flag = table.get(option.name), option.name.replace("_", "-")
+        value = tuple(value) if isinstance(value, list) else value
+        if (
+            value is None
+            or value == option.default
+            or option.metadata["role"] in (INCIDENTAL, STUDY)
+        ):
+            continue
+        if option.metadata["parse"] is values.flag:
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+            continue
+        for item in value if option.metadata["parse"] is values.repeated else [value]:
+            words += (
+                [f"--{flag}={text}"]
+                if (text := _text(item)).startswith("-")
+                else [f"--{flag}", text]
+            )
+    return words
+
+
+def _base(table: Mapping[str, Any], run_folder: Path) -> list[str]:
+    """Flags, or where they cannot say it all, the experiment file of a run."""
+    saved = any(str(value).startswith("inputs/") for value in table.values())
+    if saved or isinstance(table.get("delays"), dict):
+        kept = {
+            k: v
+            for k, v in table.items()
+            if not str(v).startswith("inputs/") and not isinstance(v, dict)
+        }
+        # The file holds what `auto` came to in that one run.
+        return [
+            str(run_folder / "experiment.toml"),
+            *_flags(kept),
+            *(["--step", "auto"] * (table.get("step") == "auto")),
+        ]
+    return _flags(table)
+
+
+def _compare(
+    manifest: Manifest, first: Path, methods: list[str], seeds: list[int], sweep: list[str]
+) -> str:
+    table = {k: v for k, v in manifest.experiment.items() if k not in ("method", "seed")}
+    words = [
+        "lossnet",
+        "compare",
+        *_base(table | {"time_unit": manifest.time_unit or table.get("time_unit")}, first),
+    ]
+    words += ["--methods", ",".join(methods), "--seeds", _text(seeds) + "," * (len(seeds) == 1)]
+    return shlex.join(words + sweep + ["--simulate"] * bool(table.get("simulate")))
+
+
+def comparison_command(options: Options, jobs: list[Job], manifest: Manifest) -> str:
+    def folder(job: Job) -> Path:
+        return manifest.folder / "runs" / slug(job.key)
+
+    methods: dict[str, str] = {}
+    for job in jobs:
+        method = job.options.anchored(Path.cwd()).method
+        if not isinstance(method, str):
+            methods.setdefault(job.method, str(folder(job) / "inputs" / "method.pkl"))
+        else:
+            bare = variant(job.method)[1]["method"]
+            methods[job.method] = (
+                method + job.method[len(bare) :] if ".py:" in method else job.method
+            )
+    points = dict.fromkeys(
+        _text(getattr(job.options.anchored(Path.cwd()), job.swept, "")) for job in jobs
+    )
+    sweep = ["--sweep", f"{jobs[0].swept.replace('_', '-')}={','.join(points)}"] * bool(
+        jobs[0].swept
+    )
+    return _compare(
+        manifest, folder(jobs[0]), list(methods.values()), list(seeds_of(options)), sweep
+    )
+
+
+def commands(folders: list[Path], runs: list[Run]) -> list[str]:
+    """One for each folder."""
+    found = []
+    for folder in folders:
+        own = [
+            r for r in runs if r.result.folder and r.result.folder.is_relative_to(folder.absolute())
+        ]
+        if not own:
+            continue
+        first, place = own[0], own[0].result.folder or folder
+        if not (folder / MANIFEST).exists():
+            verb = "simulate" if first.result.engine == "simulator" else "run"
+            found.append(shlex.join(["lossnet", verb, *_base(first.experiment, place)]))
+        elif (manifest := Manifest.read(folder)).command:
+            found.append(manifest.command)
+        else:  # format 1
+            methods = dict.fromkeys(
+                r.experiment["method"] if ".py:" in r.given else r.given for r in own
+            )
+            points = dict.fromkeys(_text(run.experiment.get(first.swept)) for run in own)
+            sweep = ["--sweep", f"{first.swept}={','.join(points)}"] * bool(first.swept)
+            found.append(
+                _compare(
+                    manifest, place, list(methods), sorted({r.result.seed for r in own}), sweep
+                )
+            )
+    return list(map(printable, found))
+
+
+class Story:
+    """The sentences that describe some runs. An option in which they differ shows all its values."""
+
+    def __init__(self, runs: list[Run]) -> None:
+        self.runs = runs
+
+    def any(self, name: str) -> bool:
+        return any(run.value(name) for run in self.runs)
+
+    def __getitem__(self, name: str) -> str:
+        found = [run.value(name) for run in self.runs]
+        if name in ("stragglers", "test"):
+            found = [
+                f"{100 * v:g}%" + " of the data" * (name == "test") if isinstance(v, float) else v
+                for v in found
+            ]
+        *others, last = dict.fromkeys(map(short, found))
+        return f"{listing(others)} or {last}" if others else printable(last)
+
+    def problem(self) -> str:
+        kind, first = self["problem"], self.runs[0].result
+        text = _PROBLEMS.get(kind, f"The objective {kind}")
+        if self.any("data"):
+            text += f" on {self['data']}" + f", with l2 = {self['l2']}" * (kind != "average")
+            text += f", {'standardized' if self['standardize'] == 'True' else 'unscaled'}" * (
+                kind != "average"
+            )
+            text += f" and split {self['split']} over the nodes"
+        elif kind == "average":
+            text += " of a spike at the first node"
+        return (
+            f"{text}, in {len(first.x):,} dimension{'s' * (len(first.x) != 1)}."
+            if len(first.x)
+            else f"{text}."
+        )
+
+    def network(self) -> str:
+        sizes = listing(dict.fromkeys(f"{len(run.result.nodes):,}" for run in self.runs))
+        text = f"The graph is {self['graph']}, with {sizes} nodes. "
+        if self.any("stragglers"):
+            text += f"{self['stragglers']} of them are stragglers, {self['slowdown']} times slower."
+        elif self.any("straggler_nodes"):
+            text += f"The stragglers are nodes {self['straggler_nodes']}, {self['slowdown']} times slower."
+        else:
+            text += "There are no stragglers."
+        for name, words in _EXTRAS.items():
+            text += f" {words} {self[name]}." * self.any(name)
+        return text
+
+    def measuring(self) -> str:
+        engines = {run.result.engine for run in self.runs}
+        seeds = sorted({run.result.seed for run in self.runs})
+        text = (
+            f"Runs stop at a {self['measure']} error of {self['tol']}"
+            if self.any("tol")
+            else "Runs go on to a limit"
+        )
+        text += f", with the seed{'s' * (len(seeds) > 1)} {listing(seeds)}."
+        if "simulator" in engines:
+            text += " Times are simulated." if len(engines) == 1 else " Some times are simulated."
+        if "cluster" in engines:
+            units = dict.fromkeys(
+                r.result.time_unit for r in self.runs if r.result.time_unit is not None
+            )
+            paces = listing(
+                f"a unit of {unit * 1e3:g} ms" if unit else "nothing injected" for unit in units
+            )
+            text += f" Times on sockets are with {self['workers']} workers and {paces or 'no unit yet'}."
+        return text
+
+    def sentences(self) -> list[str]:
+        apart = [name.replace("_", " ") for name in differing([run.signature for run in self.runs])]
+        warning = f"The settings differ in {listing(apart)}, and no speed-up is taken across them."
+        return [self.problem(), self.network(), self.measuring(), *[warning] * bool(apart)]
+
+
+_EXTRAS = {
+    "delays": "Nodes' delays come from",
+    "node_delay": "Nodes' delays come from the attribute",
+    "edge_delay": "Edges' delays come from the attribute",
+    "jitter": "The jitter is",
+    "fault": "The faults are",
+    "test": "The test rows are",
+}

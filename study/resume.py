@@ -1,0 +1,106 @@
+"""Open a comparison's folder, and tell which of its runs still stand."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..experiment.errors import InputError
+from ..experiment.options import AUTO, LIMIT, MACHINE, SETTING, VARIANT, Options
+from ..results.digests import checksums, file_digest, input_files
+from ..results.folder import claim_folder
+from ..results.provenance import resolve
+from ..results.result import FORMAT
+from .jobs import Job
+from .manifest import MANIFEST, Manifest
+from .runs import Run
+from .setting import differing, signature
+
+
+def existing(options: Options) -> Manifest | None:
+    folder = Path(options.out or "").expanduser()
+    return Manifest.read(folder) if options.out and (folder / MANIFEST).exists() else None
+
+
+def _asked(options: Options) -> tuple[dict[str, Any], dict[str, str]]:
+    """The options that all runs share, and the checksums of their inputs."""
+    with tempfile.TemporaryDirectory() as scratch:
+        table = resolve(replace(options, method=AUTO, seed=0), Path(scratch))
+    sums = table.pop("provenance")["sha256"]
+    return table | {"simulate": options.simulate}, sums
+
+
+def open_folder(options: Options, old: Manifest | None, unit: float | None) -> Manifest:
+    table, sums = _asked(options)
+    if old is None:
+        manifest = Manifest(FORMAT, table, unit, [], sums)
+        manifest.folder = claim_folder(options.out, "compare", ".lock")
+        return manifest
+    then = old.experiment | {"method": AUTO}
+    recorded = (
+        _as_now(old.sha256, options, sums, old.folder / MANIFEST) if old.format == 1 else old.sha256
+    )
+    pair = [
+        signature(then, recorded, bool(then.get("simulate"))),
+        signature(table, sums, options.simulate),
+    ]
+    if changed := differing(pair, (SETTING, MACHINE, VARIANT)):
+        names = [
+            f"content of {n}" if n in sums and then.get(n) == table.get(n) else n for n in changed
+        ]
+        raise InputError(
+            f"{options.out} holds a comparison with other {', '.join(names)}; "
+            "repeat its options and inputs to resume it, or choose another --out"
+        )
+    return old
+
+
+def _as_now(
+    recorded: dict[str, str], options: Options, sums: dict[str, str], made: Path
+) -> dict[str, str]:
+    """Format 1 summed only the file that was named. The others stand if they are older than `made`."""
+    known, files = dict(recorded), input_files(options)
+    for name, digest in sums.items():
+        others = files.get(name, [])
+        if name in recorded:
+            if not others or recorded[name] != file_digest(others[0]):
+                continue
+            others = others[1:]
+        elif name == "method" and not others:
+            continue  # a class from Python, which may have been edited
+        if all(file.stat().st_mtime <= made.stat().st_mtime for file in others):
+            known[name] = digest
+        else:
+            known[name] = "changed"
+    return known
+
+
+def upgrade(manifest: Manifest, options: Options) -> None:
+    if manifest.format == 1:
+        manifest.format, (manifest.experiment, manifest.sha256) = FORMAT, _asked(options)
+
+
+def finished(manifest: Manifest, job: Job, sums: dict[str, str]) -> Run | None:
+    """The job's run, if it was done with these very inputs and is still there."""
+    entry = next((entry for entry in manifest.runs if entry.key == job.key), None)
+    if entry is None or entry.status in ("failed", "interrupted"):
+        return None
+    try:
+        run = Run.read(folder := manifest.path_of(entry), job.method, job.swept)
+    except InputError:
+        return None
+    recorded = entry.sha256
+    if run.result.format == 1:
+        recorded = _as_now(recorded, job.options, sums, folder / "result.json")
+    if recorded != sums or (job.step and job.options.step != AUTO and run.result.step != job.step):
+        return None
+    limits = signature(vars(job.options), {}, job.options.simulate)
+    cut_short = not run.result.converged and differing([run.signature, limits], [LIMIT])
+    return None if cut_short else run
+
+
+def input_sums(jobs: list[Job]) -> dict[str, dict[str, str]]:
+    """For each job's key. They do not depend on the seed."""
+    first = {(job.value, job.method): job.options for job in jobs}
+    sums = {which: checksums(options) for which, options in first.items()}
+    return {job.key: sums[job.value, job.method] for job in jobs}

@@ -1,0 +1,34 @@
+"""The one rule for whether two runs are the same setting. Comparing, resuming and reports use it."""
+
+import json
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from ..experiment.options import MACHINE, ROLES, SETTING, Options
+
+Signature = dict[str, Any]
+
+
+def signature(table: Mapping[str, Any], checksums: Mapping[str, str], simulated: bool) -> Signature:
+    """Every option that can change a figure, with each input's content in place of its path."""
+    found: Signature = {"engine": "simulator" if simulated else "cluster"}
+    for name, role in ROLES.items():
+        if role == MACHINE and simulated:
+            continue
+        value = table.get(name, getattr(Options, name))
+        if name in checksums:
+            is_code = name in ("problem", "method") and ".py:" in str(value)
+            value = [checksums[name], str(value).rpartition(":")[2] * is_code]
+        found[name] = bool(value) if name == "dask" else value
+    return dict(json.loads(json.dumps(found, default=str)))
+
+
+def differing(
+    signatures: Collection[Signature], roles: Collection[str] = (SETTING, MACHINE)
+) -> list[str]:
+    """The options of these roles in which the signatures are not all alike."""
+    if len({signature["engine"] for signature in signatures}) > 1:
+        roles = set(roles) - {MACHINE}
+    first = next(iter(signatures))
+    names = [name for name in first if ROLES.get(name, SETTING) in roles]
+    return [name for name in names if any(other.get(name) != first[name] for other in signatures)]

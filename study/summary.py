@@ -1,0 +1,263 @@
+"""Medians, speed-ups and winners. A speed-up is given only between runs that compare."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..experiment.errors import listing, printable
+from ..experiment.memory import size_text
+from ..methods.base import ROUNDS
+from ..methods.catalogue import METHODS
+from .runs import Run, grouped
+from .setting import differing
+
+Row = dict[str, Any]
+_DUAL_STEPS = ("scalar", "curvature")
+
+
+def middle(values: list[float]) -> float:
+    """The median. A run that never arrived counts as infinitely slow, so it is not hidden."""
+    ordered = sorted(values)
+    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+
+
+def _to_tol(group: list[Run], key: str) -> float | None:
+    values = [getattr(run.result, key) if run.result.converged else math.inf for run in group]
+    return None if None in values else middle(values)
+
+
+def _known(group: list[Run], key: str) -> float | None:
+    values = [getattr(run.result, key) for run in group]
+    return None if None in values else middle(values)
+
+
+def _is_instant(run: Run) -> bool:
+    method = METHODS.get(run.result.method)
+    return run.experiment.get("model") == "ppp" and not (method and method.schedule == ROUNDS)
+
+
+def _obstacle(group: list[Run], baseline: list[Run]) -> str:
+    """Why two series of one setting still do not compare."""
+    ours, theirs = group[0], baseline[0]
+    if _is_instant(ours) != _is_instant(theirs):
+        return "one has the instant exchanges of the P.p.p. model"
+    steps = {run.signature["step"] for run in (ours, theirs)}
+    asked = ours.result.method == theirs.result.method or ours.swept == "step"
+    asked |= any(f"+{step}" in run.given for run in (ours, theirs) for step in _DUAL_STEPS)
+    if steps == set(_DUAL_STEPS) == {ours.result.step, theirs.result.step} and not asked:
+        return "one has the curvature step and the other the scalar one"
+    if not {run.result.seed for run in group} & {run.result.seed for run in baseline}:
+        return "they have no seed in common"
+    return ""
+
+
+def _speedup(
+    group: list[Run], baseline: list[Run]
+) -> tuple[float | None, float | None, float | None]:
+    """The ratio of the medians over the common seeds, and its least and greatest for one seed."""
+    seeds = {run.result.seed for run in group} & {run.result.seed for run in baseline}
+
+    def time(runs: list[Run], chosen: set[int]) -> float:
+        return middle([run.time for run in runs if run.result.seed in chosen])
+
+    def ratio(chosen: set[int]) -> float | None:
+        slow, fast = time(baseline, chosen), time(group, chosen)
+        return None if not 0 < min(slow, fast) < math.inf else slow / fast
+
+    if not (whole := ratio(seeds)) or whole == math.inf:
+        return None, None, None
+    each = [value for seed in seeds if (value := ratio({seed})) is not None]
+    return (whole, min(each), max(each)) if len(each) > 1 else (whole, None, None)
+
+
+def _row(group: list[Run]) -> Row:
+    times, results = [run.time for run in group], [run.result for run in group]
+    return {
+        "setting": group[0].setting,
+        "method": group[0].series,
+        "step": results[0].step,
+        "runs": len(group),
+        "converged": sum(result.converged for result in results),
+        "in": group[0].time_label,
+        "median": middle(times),
+        "fastest": min(times),
+        "slowest": max(times),
+        "median_units": _to_tol(group, "units_to_tol"),
+        "speedup": None,
+        "speedup_low": None,
+        "speedup_high": None,
+        "no_speedup": "",
+        "bytes": _to_tol(group, "bytes_to_tol"),
+        "passes": _to_tol(group, "passes_to_tol"),
+        "hessians": _known(group, "hessians"),
+        "error": _known(group, "error"),
+        "loss": _known(group, "loss"),
+        "accuracy": _known(group, "accuracy"),
+        "messages": int(np.median([result.messages for result in results])),
+        "overloaded": sum(result.overloaded for result in results),
+        "doubtful": sum(bool(result.doubts) for result in results),
+        "doubts": list(dict.fromkeys(doubt for result in results for doubt in result.doubts)),
+        "assisted": list(dict.fromkeys(what for result in results for what in result.assisted)),
+        "other_statuses": sorted({result.status for result in results} - {"converged"}),
+    }
+
+
+def summarise(runs: list[Run]) -> list[Row]:
+    """One row for each setting and series. The speed-up is over the setting's first series."""
+    rows, groups = [], grouped(runs)
+    for series in groups.values():
+        baseline = next(iter(series.values()))
+        for group in series.values():
+            rows.append(row := _row(group))
+            others = [run for run in runs if run.series != group[0].series]
+            if len(series) == 1 and others:
+                apart = min(
+                    (differing([group[0].signature, run.signature]) for run in others), key=len
+                )
+                names = listing(name.replace("_", " ") for name in apart or [group[0].swept])
+                row["no_speedup"] = f"the other methods' runs differ in {names}"
+            elif obstacle := _obstacle(group, baseline):
+                row["no_speedup"] = f"against {baseline[0].series}, {obstacle}"
+            else:
+                row["speedup"], low, high = _speedup(group, baseline)
+                if group is not baseline:
+                    row["speedup_low"], row["speedup_high"] = low, high
+    return rows
+
+
+def figure(value: float | None) -> str:
+    if value is None:
+        return "–"
+    return (
+        "not reached"
+        if value == math.inf
+        else f"{value:,.0f}"
+        if value >= 999.5
+        else f"{value:.3g}"
+    )
+
+
+def _time(row: Row) -> str:
+    return f"{figure(row['median'])} {row['in']}" if row["median"] < math.inf else figure(math.inf)
+
+
+def _bytes(row: Row) -> str:
+    return "–" if row["bytes"] in (None, math.inf) else size_text(row["bytes"])
+
+
+def _speedup_text(row: Row) -> str:
+    if not row["speedup"]:
+        return "–"
+    if row["speedup_low"] is None:
+        return f"{figure(row['speedup'])}×"
+    high = "∞" if row["speedup_high"] == math.inf else figure(row["speedup_high"])
+    return f"{figure(row['speedup'])}× ({figure(row['speedup_low'])}–{high})"
+
+
+def notes_of(row: Row) -> str:
+    notes = list(row["other_statuses"])
+    if row["converged"] < row["runs"] / 2 and row["error"] is not None:
+        notes[-1] += f" at {row['error']:.1e}"
+    if row["assisted"]:
+        notes.append(f"assisted: {', '.join(row['assisted'])}")
+    if row["doubts"]:
+        kinds = dict.fromkeys(doubt.partition(":")[0] for doubt in row["doubts"])
+        notes.append(f"{row['doubtful']} doubtful: {listing(kinds, 2)}")
+    if row["no_speedup"]:
+        notes.append(f"no speed-up: {row['no_speedup']}")
+    return "; ".join(notes)
+
+
+def summary_table(rows: list[Row]) -> list[list[str]]:
+    """The rows as text, under a header. A column that says nothing is left out."""
+    cells: dict[str, Callable[[Row], str]] = {
+        "setting": lambda row: row["setting"],
+        "method": lambda row: row["method"],
+        "step": lambda row: row["step"] or "–",
+        "converged": lambda row: f"{row['converged']}/{row['runs']}",
+        "median": _time,
+        "range": lambda row: (
+            f"{figure(row['fastest'])} – {figure(row['slowest'])}" if row["converged"] else "–"
+        ),
+        "units": lambda row: "–" if row["in"] == "units" else figure(row["median_units"]),
+        "speed-up": _speedup_text,
+        "bytes": _bytes,
+        "passes": lambda row: "–" if row["passes"] == math.inf else figure(row["passes"]),
+        "accuracy": lambda row: "–" if row["accuracy"] is None else f"{row['accuracy']:.2%}",
+        "messages": lambda row: f"{row['messages']:,}",
+        "notes": notes_of,
+    }
+    columns = [[name, *map(cell, rows)] for name, cell in cells.items()]
+    shown = [column for column in columns if set(column[1:]) - {"–", ""}]
+    return [list(row) for row in zip(*shown, strict=True)]
+
+
+def winners(rows: list[Row]) -> list[str]:
+    """A sentence for each setting, on the methods that compare."""
+    sentences = []
+    settings = dict.fromkeys(row["setting"] for row in rows)
+    for setting in settings:
+        if len(rivals := [r for r in rows if r["setting"] == setting and not r["no_speedup"]]) < 2:
+            continue
+        costs: tuple[tuple[str, str, Callable[[Row], str]], ...] = (
+            ("time", "median", _time), ("bytes", "bytes", _bytes),
+            ("passes", "passes", lambda r: figure(r["passes"])),
+        )  # fmt: skip
+        parts = [text for cost in costs if (text := _winner(rivals, *cost))]
+        sentence = "; ".join(parts) or "no method reached the tolerance in most of its runs"
+        sentences.append(
+            f"{setting}: {sentence}."
+            if len(settings) > 1
+            else f"{sentence[0].upper()}{sentence[1:]}."
+        )
+    return sentences
+
+
+def _winner(rivals: list[Row], cost: str, key: str, show: Callable[[Row], str]) -> str:
+    if (
+        any(row[key] is None for row in rivals)
+        or (least := min(row[key] for row in rivals)) == math.inf
+    ):
+        return ""
+    first, *rest = sorted(rivals, key=lambda row: row[key])
+    remarks = [show(first), *["assisted"] * bool(first["assisted"])]
+    if key == "median" and any(row["doubts"] for row in (first, rest[0])):
+        remarks.append("doubtful")
+    if key == "median" and rest[0]["fastest"] <= first["slowest"] and rest[0][key] > least:
+        remarks.append(f"but its seeds overlap those of {rest[0]['method']}")
+    if tied := [row["method"] for row in rest if row[key] == least]:
+        return f"on {cost}, {' and '.join([first['method'], *tied])} tie ({', '.join(remarks)})"
+    return f"on {cost}, {first['method']} wins ({', '.join(remarks)})"
+
+
+_LATEX = {
+    **{mark: f"\\{mark}" for mark in "&%$#_{}"},
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}",
+    "×": r"$\times$", "–": "--", "∞": r"$\infty$",
+    "…": r"\dots{}", "±": r"$\pm$",
+}  # fmt: skip
+
+
+def latex_table(rows: list[Row]) -> str:
+    """A tabular that needs no package. Notes stand under it, so that none is lost for width."""
+    table = summary_table(rows)
+    names = [name for name in table[0] if name not in ("notes", "messages")]
+    lines = [[printable(c).translate(str.maketrans(_LATEX)) for c in row] for row in table]
+    notes = list(
+        dict.fromkeys(filter(None, [line[-1] for line in lines[1:] if "notes" in table[0]]))
+    )
+    body = []
+    for k, line in enumerate(lines):
+        cells = [cell for name, cell in zip(table[0], line, strict=True) if name in names]
+        if k and line[-1] in notes:
+            cells[1] += f"$^{{{notes.index(line[-1]) + 1}}}$"
+        body.append(" & ".join(cells) + r" \\" + r" \hline" * (k in (0, len(lines) - 1)))
+    body += [
+        rf"\multicolumn{{{len(names)}}}{{l}}{{\footnotesize $^{{{k}}}$ {note}}} \\"
+        for k, note in enumerate(notes, 1)
+    ]
+    layout = "".join("l" if name in ("setting", "method", "step") else "r" for name in names)
+    return "\n".join([rf"\begin{{tabular}}{{{layout}}} \hline", *body, r"\end{tabular}", ""])
