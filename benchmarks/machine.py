@@ -130,7 +130,9 @@ def scale():
 
 def jobs():
     """compare --simulate from launch to exit, report included; the median of three turns."""
-    flags = "--graph grid:15x15 --stragglers 10% --rates paper --methods cdm,cacdm --seeds 12 --simulate"
+    flags = (
+        "--graph grid:15x15 --stragglers 10% --rates paper --methods cdm,cacdm --seeds 8 --simulate"
+    )
     value, _ = ratio(
         *(lambda n=n: 1 / watch("compare", *flags.split(), "--jobs", n).seconds for n in (2, 1)), 3
     )

@@ -68,7 +68,8 @@ def of_run(result: Result) -> str:
     if "cpu_load" in clocks:
         kept = "nothing injected"
         if result.time_unit:
-            kept = f"{'OVERLOADED at' if result.overloaded else 'at' if result.doubts else 'kept'} a unit of {show(result.time_unit)}"
+            how = "OVERLOADED at" if result.overloaded else "at" if result.doubts else "kept"
+            kept = f"{how} a unit of {show(result.time_unit)}"
         lag = f"timer lag {clocks['timer_lag'] * 1e3:.2f} ms, CPU load {clocks['cpu_load']:.0%}"
         rows.append(["clocks", f"{kept}; {lag}"])
         if clocks.get("uncertainty"):
@@ -88,6 +89,7 @@ def of_run(result: Result) -> str:
     if len(result.x) and not result.parts:
         settled = result.status in ("converged", "finished")
         rows.append(["answer" if settled else "estimate", _answer(result.x, result.coefficients)])
+    rows += [["read", printable(text)] for text in result.read]
     return columns([*rows, ["folder", str(result.folder)]])
 
 
@@ -97,6 +99,10 @@ def of_comparison(comparison: Comparison) -> str:
         "",
         *map(indented, winners(comparison.summary)),
         "",
+        *(
+            f"read    {printable(text)}"
+            for text in dict.fromkeys(t for r in comparison.results for t in r.read)
+        ),
         f"runs    {comparison.folder / 'runs.csv'}",
     ]
     return "\n".join(lines + [f"report  {comparison.report}"] * bool(comparison.report))
@@ -106,6 +112,7 @@ def of_plan(facts: dict[str, Any]) -> str:
     tol, estimated = f"{facts['tol']:g}", facts["estimated"]
     rows = [
         ["graph", f"{facts['nodes']:,} nodes, {facts['edges']:,} edges"],
+        *(["read", printable(text)] for text in facts["read"]),
         ["stragglers", listing(facts["stragglers"]) or "none"],
         ["method", f"{facts['method']}, {facts['rates']} rates, {facts['step'] or 'its own'} step"],
         ["κ", f"{facts['kappa']:.4g} (L_max/σ_min)"],

@@ -19,6 +19,7 @@ Row = tuple[int, list[str]]  # the line number, and the cells
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", ".", "<na>"}
 _SAMPLE_LINES, _SAMPLE_CHARS = 300, 1 << 22
 _COMMENT = ("#", "%", "//")
+_COMMENTED = re.compile(r"\s#(?!\d+\b).*")
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|[+-]?inf(inity)?", re.I)
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
@@ -60,7 +61,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _delimiter(lines: list[str]) -> str:
+def _delimiter(lines: list[str], ragged: bool) -> str:
     """The mark that cuts most lines into the same number of cells."""
     lines = [line for line in lines if line.strip()]
     lines = [line for line in lines if not line.lstrip().startswith(_COMMENT)] or lines
@@ -71,13 +72,57 @@ def _delimiter(lines: list[str]) -> str:
         score = handicap * max((count for width, count in widths.items() if width > 1), default=0)
         if score > max(best_score, 0.2 * len(lines)):
             best, best_score = delimiter, score
-    return best
+    if ragged and not best_score:
+        return max("\t;, ", key=lambda mark: sum(mark in line.strip() for line in lines))
+    return " " if best == "\t" and _aligned(lines) else best
+
+
+def _aligned(lines: list[str]) -> bool:
+    """Whether tabs only line up columns that any white space separates."""
+    by_tabs: list[list[str]]
+    by_space: list[list[str]]
+    by_tabs, by_space = ([next(_split([line], mark), []) for line in lines] for mark in "\t ")
+    if len({len(cells) for cells in by_space[1:] or by_space}) > 1:
+        return False
+    if len({len(cells) for cells in by_tabs[1:]}) > 1:
+        return True
+    several = (cell.split() for cells in by_tabs[:20] for cell in cells if is_text(cell))
+    return any(len(words) > 1 and all(map(is_number, words)) for words in several)
+
+
+def _uncommented(line: str, delimiter: str, cells: set[str], where: str) -> str:
+    """The line up to its comment. `cells` tells a name with a # in it from a name and a comment."""
+    for mark in re.finditer(r'"[^"]*"|\s#', line):
+        if mark[0].startswith('"'):
+            continue
+        before, after = line[: mark.start()], line[mark.end() :].partition(delimiter)[0]
+        after = after.partition(" #")[0].strip()
+        name = before.rpartition(delimiter)[2].strip()
+        if (
+            delimiter == " "
+            or not name
+            or is_number(name)
+            or name.endswith('"')
+            or before.startswith(_COMMENT)
+        ):
+            return before + "\n"
+        if after[:1].isdigit() and " " not in after:
+            continue
+        if name in cells or not line[mark.end() :][:1].strip():
+            return before + "\n"
+        raise InputError(
+            f"{where}: the # in {name + ' #' + after!r} may begin a comment or belong to the name; "
+            "put the name in quotes, or a space after the # of a comment"
+        )
+    return line
 
 
 class Sheet:
     """`head` holds the first rows and may be edited; iterating gives those and then the rest."""
 
-    def __init__(self, path: Path, file: IO[str], notes: list[str], comments: bool) -> None:
+    def __init__(
+        self, path: Path, file: IO[str], notes: list[str], comments: bool, delimiter: str = ""
+    ) -> None:
         self.path, self.notes = path, notes
         lines: list[str] = []
         size = 0
@@ -87,14 +132,22 @@ class Sheet:
             lines.append(line)
             size += len(line)
         source: Iterable[str] = chain(lines, file)
-        if comments:
-            lines = [re.sub(r"\s#.*", "", line) for line in lines]
-            source = (re.sub(r"\s#.*", "", line) for line in source)
         if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n?', lines[0], re.I)):
             self.delimiter = declared[1]
             source = ("\n" if number == 0 else line for number, line in enumerate(source))
         else:
-            self.delimiter = _delimiter(lines)
+            self.delimiter = delimiter or _delimiter(
+                [_COMMENTED.sub("", x) for x in lines] if comments else lines, comments
+            )
+        self.remarks: list[Row] = []  # the first lines that were skipped as comments
+        if comments:
+            cells = {clean(cell) for line in lines for cell in line.split(self.delimiter)}
+            source = (
+                _uncommented(line, self.delimiter, cells, f"{path}, line {number}")
+                if "#" in line
+                else line
+                for number, line in enumerate(source, 1)
+            )
         self._rest = self._rows(source, comments)
         self.head: list[Row] = []
         for row in self._rest:
@@ -113,6 +166,7 @@ class Sheet:
                 continue
             # A table's row that begins with # may be its header, or hold Excel's #N/A.
             if cells[0].startswith(_COMMENT) and (comments or 0 < width != len(cells)):
+                self.remarks += [(reader.line_num, cells)] * (len(self.remarks) < _SAMPLE_LINES)
                 continue
             if not cells[0].startswith(_COMMENT):
                 width = len(cells)
@@ -159,12 +213,19 @@ class Sheet:
 
 
 @contextmanager
+def sheet_of(
+    path: Path, file: IO[str], notes: list[str], comments: bool = False, delimiter: str = ""
+) -> Iterator[Sheet]:
+    """With `comments`, a # may begin one."""
+    try:
+        yield Sheet(path, file, notes, comments, delimiter)
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table ({error}); is a quote left open?") from None
+
+
+@contextmanager
 def open_sheet(
     path: Path, encoding: str | None, notes: list[str], comments: bool = False
 ) -> Iterator[Sheet]:
-    """With `comments`, all that follows a # is one."""
-    with open_text(path, encoding, notes) as file:
-        try:
-            yield Sheet(path, file, notes, comments)
-        except csv.Error as error:
-            raise InputError(f"{path} is not a table ({error}); is a quote left open?") from None
+    with open_text(path, encoding, notes) as file, sheet_of(path, file, notes, comments) as sheet:
+        yield sheet

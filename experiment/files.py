@@ -12,12 +12,21 @@ from pathlib import Path
 from typing import IO, Any
 
 from .errors import InputError
+from .memory import check_memory, size_text
 
 MAX_BYTES = 4 << 30
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
     b"\xfd7zXZ": lzma.open,
+}
+_BINARIES = {
+    b"PK\x03\x04": "a workbook or an archive",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook",
+    b"PAR1": "a Parquet file",
+    b"\x89HDF": "an HDF5 file",
+    b"\x80\x04": "a pickle",
+    b"\x80\x05": "a pickle",
 }
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,13 +63,29 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
         ) from None
 
 
+def expands_to(
+    path: Path, per_byte: float = 1.0, per_line: float = 100.0, per_cell: float = 24.0
+) -> None:
+    """Refuse a file whose content is too large, as soon as that shows. The costs are in bytes."""
+    size = lines = cells = 0
+    with open_bytes(path) as file:
+        while chunk := file.read(1 << 22):
+            size, lines = size + len(chunk), lines + max(chunk.count(b"\n"), chunk.count(b"\r"))
+            cells += max(chunk.count(b","), chunk.count(b"\t"), chunk.count(b";"))
+            if size > MAX_BYTES:
+                raise InputError(f"{path} expands to over 4 GiB, which is the limit for a file")
+            what = f"{path}, with at least {lines:,} lines in {size_text(size)},"
+            check_memory(what, max(per_byte * size, per_line * lines + per_cell * cells))
+
+
 def _encoding(path: Path, file: IO[bytes], given: str | None, notes: list[str]) -> str:
     start = file.read(4096)
     for mark, name in _MARKS:
         if start.startswith(mark):
             return name
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
-        raise InputError(f"{path} is a workbook or an archive, not text; save it as CSV")
+    for mark, kind in _BINARIES.items():
+        if start.startswith(mark):
+            raise InputError(f"{path} is {kind}, not text; save it as CSV")
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -89,6 +114,7 @@ def _encoding(path: Path, file: IO[bytes], given: str | None, notes: list[str]) 
 
 @contextmanager
 def open_text(path: Path, encoding: str | None, notes: list[str]) -> Iterator[IO[str]]:
+    expands_to(path, per_byte=3)
     with open_bytes(path) as file:
         name = _encoding(path, file, encoding, notes)
         file.seek(0)
@@ -102,6 +128,13 @@ def open_text(path: Path, encoding: str | None, notes: list[str]) -> Iterator[IO
             raise InputError(f"{path} is not {name} text ({error}); give --encoding") from None
 
 
+def start_of(path: Path) -> bytes:
+    with open_bytes(path) as file:
+        return file.read(1 << 16)
+
+
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
+    """For a parser that makes Python objects of it all."""
+    expands_to(path, per_byte=25, per_line=300, per_cell=100)
     with open_text(path, encoding, notes) as file:
         return file.read()

@@ -47,14 +47,17 @@ class Options:
         "cycle:N, path:N, grid:RxC, torus:RxC, star:N, complete:N, regular:N,D, geometric:N[,R], "
         "erdos-renyi:N[,P], small-world:N[,K,P], barbell:M[,PATH], hypercube:D, exponential:N, "
         "or a file")
-    graph_format: str = _option("graph", SETTING, "auto", v.choice("auto", "edges", "matrix"),
-        "auto|edges|matrix", "how to read a graph file that is a table")
+    graph_format: str = _option("graph", SETTING, "auto",
+        v.choice("auto", "edges", "counted", "numbered", "matrix", "adjlist"), "HOW",
+        "how to read a graph file that is a table: edges, counted (edges under a line of counts), "
+        "numbered (edges after an id column), matrix or adjlist")
     undirected: bool = _option("graph", SETTING, False, v.flag, "", "use one-way edges in both directions")
 
     problem: Any = _option("problem", SETTING, "average", v.anything, "NAME",
         "average, ridge, logistic, multinomial, or file.py:name")
     data: Any = _option("problem", SETTING, None, v.anything, "FILE",
-        "CSV, TSV, LIBSVM, IDX, .npy or .npz; a folder, or a path with {node}, for one file per node")
+        "CSV, TSV, LIBSVM, IDX, .npy, .npz, .mat, .mtx, Parquet or xlsx; "
+        " a folder, or a path with {node}, for one file per node")
     target: Any = _option("problem", SETTING, None, v.anything, "COLUMN",
         "the label column: its name, its number from 1, or last")
     test: Any = _option("problem", SETTING, None, v.held_out, "FILE|SHARE",
@@ -67,6 +70,10 @@ class Options:
     standardize: bool = _option("problem", SETTING, True, v.flag, "", "z-score the features")
     intercept: bool = _option("problem", SETTING, True, v.flag, "", "append a column of ones")
     ignore: tuple[str, ...] = _option("problem", SETTING, (), v.names, "A,B", "columns to leave out")
+    categorical: tuple[str, ...] = _option("problem", SETTING, (), v.names, "auto|A,B",
+        "columns that become one 0/1 column for each value; auto takes all columns of words")
+    sheet: str | None = _option("problem", SETTING, None, v.text, "NAME",
+        "the sheet of a workbook that has several")
     missing: str = _option("problem", SETTING, "refuse", v.choice("refuse", "drop"), "refuse|drop",
         "what to do about rows with a missing value")
     header: str = _option("problem", SETTING, "auto", v.choice("auto", "yes", "no"), "auto|yes|no",
@@ -221,7 +228,7 @@ def read_experiment(path: Path) -> tuple[Options, dict[str, Any]]:
     """The options in a TOML file, and the [provenance] table that a run folder's has."""
     try:
         table = tomllib.loads(read_text(path, None, []))
-    except tomllib.TOMLDecodeError as error:
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     provenance = table.pop("provenance", {})
     for key, value in table.items():

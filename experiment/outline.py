@@ -37,6 +37,11 @@ class Outline:
         return SCHEDULES[self.method.schedule]
 
     @property
+    def read(self) -> list[str]:
+        """What the inputs were taken for."""
+        return [self.network.read]
+
+    @property
     def flat_out(self) -> bool:
         return not self.simulated and self.options.time_unit == 0
 
@@ -113,9 +118,8 @@ def make_outline(options: Options, simulated: bool) -> Outline:
     else:
         method = load_method(method_label(options.method), code.method, names[0])
     if not simulated and options.time_unit == 0 and ((network.delay != 1).any() or options.jitter):
-        network = Network(
-            names, network.edges, np.ones(len(names)), np.ones(len(network.edges)), []
-        )
+        ones = np.ones(len(names)), np.ones(len(network.edges))
+        network = replace(network, node_delay=ones[0], delay=ones[1], stragglers=[])
         notes.append("--time-unit 0 injects nothing, so stragglers, delays and jitter are ignored")
     if 0 < options.tol < 1e-24:
         notes.append(f"--tol {options.tol:g} is near round-off, and may never be reached")

@@ -8,6 +8,7 @@ import numpy as np
 from ..methods.base import CONJUGATE, Node
 from ..methods.tuning import Facts, Tuning
 from ..node.schedules.schedule import Clocks
+from ..node.system import memory
 from ..node.user_code import check_needs
 from ..optim.custom import CustomObjective, UserCodeError
 from ..optim.models import MAX_MATRIX_DIM, narrow
@@ -18,7 +19,7 @@ from ..optim.vectors import Array
 from ..protocol.reports import NodeFacts
 from .data.scaling import MAX_FILLED
 from .errors import InputError
-from .memory import check_memory
+from .memory import check_memory, size_text
 from .options import Options
 from .outline import Outline, make_outline
 from .problem import (
@@ -41,6 +42,10 @@ class Plan(Outline):
     problem: Problem
     step: str  # the dual step, or the form of a method that takes none
     measure: str
+
+    @property
+    def read(self) -> list[str]:
+        return [self.network.read, *self.problem.read]
 
     @property
     def needs_slopes(self) -> bool:
@@ -106,6 +111,10 @@ def prepare(options: Options, simulated: bool) -> Outline:
             return _with_data(outline)
     except UserCodeError as error:
         raise InputError(str(error)) from None
+    except MemoryError:
+        raise InputError(
+            f"the input does not fit in memory; the limit here is {size_text(memory())}"
+        ) from None
     reading_of(options)
     if "{node}" not in str(options.data) or not node_files(options, outline.network.names):
         raise InputError("--local-data needs --data with {node} in it, as in data/{node}.csv")

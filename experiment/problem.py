@@ -18,6 +18,7 @@ from ..optim.vectors import Array, Indices
 from ..protocol.reports import NodeFacts
 from ..protocol.specs import Code, Recipe, SparseRows
 from ..protocol.tables import Reading, Scaling, Summary
+from .data.categories import plain_columns
 from .data.scaling import check_columns, check_labels, merge, summarise, with_rows
 from .data.sources import read_table
 from .data.split import deal, hold_out, parse_split
@@ -40,6 +41,7 @@ class Draft:
     recipes: list[Recipe]
     scaling: Scaling | None
     held_out: Recipe | None  # the rows of `--test`
+    read: tuple[str, ...]  # what the tables were taken for, in words
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,8 @@ def reading_of(options: Options) -> Reading:
         options.header,
         options.decimal,
         options.encoding,
+        options.categorical,
+        options.sheet,
     )
 
 
@@ -183,30 +187,52 @@ def read_problem(options: Options, network: Network, code: Code | None, notes: l
             or options.test is not None
         ):
             raise InputError("--target, --split, --ignore and --test need --data")
-        return Draft(bare_recipes(options, network.names, None), None, None)
+        return Draft(bare_recipes(options, network.names, None), None, None, ())
     shares, held = _shares(options, network, notes)
     summaries = [summarise(table, kind, wants_moments(options)) for table in _tables(shares)]
     scaling = scaling_of(options, summaries, code, notes)
     bare = bare_recipes(options, network.names, scaling)
     recipes = [with_rows(r, table, scaling) for r, table in zip(bare, _tables(shares), strict=True)]
-    return Draft(recipes, scaling, held_out_rows(options, held, bare[0], scaling, notes))
+    held_out, told = held_out_rows(options, held, bare[0], scaling, notes)
+    return Draft(
+        recipes, scaling, held_out, (describe(summaries, scaling, sum(map(len, held))), *told)
+    )
+
+
+def describe(summaries: list[Summary], scaling: Scaling, held: int = 0) -> str:
+    sources = list(dict.fromkeys(summary.source for summary in summaries))
+    source = Path(sources[0]).name + f" and {len(sources) - 1} more files" * (len(sources) > 1)
+    formats = listing(dict.fromkeys(summary.format for summary in summaries))
+    return f"{source}: {formats}, {scaling.rows + held:,} rows and {len(scaling.columns):,} feature columns"
 
 
 def held_out_rows(
     options: Options, held: list[Table], like: Recipe, scaling: Scaling, notes: list[str]
-) -> Recipe | None:
+) -> tuple[Recipe | None, list[str]]:
+    """The rows, and what they are in words."""
     if options.test is None:
-        return None
+        return None, []
     if scaling.problem == "average":
         raise InputError("--test needs a problem with labels")
     if not isinstance(options.test, float):
         reading = structs.replace(reading_of(options), held_out=True, labels="required")
         held = [read_table(options.test, None, reading, notes)]
-        check_columns(held[0].source, held[0].columns, "--data", scaling.columns)
+        check_columns(
+            held[0].source,
+            plain_columns(held[0].columns, held[0].categories),
+            "--data",
+            plain_columns(scaling.columns, scaling.categories),
+        )
         check_labels(held[0], scaling.problem)
     if not held:
         raise InputError(f"--test {options.test:g} holds out no row")
-    return _joined([with_rows(like, table, scaling) for table in held])
+    origin = (
+        "held out"
+        if isinstance(options.test, float)
+        else f"{Path(held[0].source).name}: {held[0].format}"
+    )
+    told = f"{origin}, {sum(map(len, held)):,} rows to test on"
+    return _joined([with_rows(like, table, scaling) for table in held]), [told]
 
 
 def _joined(parts: list[Recipe]) -> Recipe:
@@ -253,5 +279,12 @@ def assemble(draft: Draft, facts: list[NodeFacts], objectives: list[Objective]) 
         if isinstance(objective, CustomObjective):
             objective.check()
     return Problem(
-        recipes, draft.scaling, draft.held_out, int(dims[0]), sigma, smoothness, objectives
+        recipes,
+        draft.scaling,
+        draft.held_out,
+        draft.read,
+        int(dims[0]),
+        sigma,
+        smoothness,
+        objectives,
     )

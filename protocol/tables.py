@@ -18,6 +18,8 @@ class Reading(Note, frozen=True):
     header: str = "auto"
     decimal: str = "auto"
     encoding: str | None = None
+    categorical: tuple[str, ...] = ()
+    sheet: str | None = None
     held_out: bool = False  # it is the table of `--test`
 
 
@@ -52,6 +54,8 @@ class Summary(Note, frozen=True):
     sparse: bool
     largest: Array  # magnitude, for each column if there are moments, and else for all
     largest_label: float
+    categories: dict[str, list[str]]  # the values of each column that became 0/1 columns
+    format: str
 
 
 class Scaling(Note, frozen=True):
@@ -64,7 +68,8 @@ class Scaling(Note, frozen=True):
     scale: Array  # infinite for a constant column, which thus becomes zeros
     intercept: bool
     classes: list[float | str]
-    sparse: bool = False  # a sparse table stays so
+    sparse: bool  # a sparse table stays so
+    categories: dict[str, list[str]]
 
     @property
     def width(self) -> int:

@@ -52,16 +52,19 @@ def resolve(options: Options, folder: Path) -> dict[str, Any]:
         return folder / "inputs" / file
 
     if not isinstance(options.graph, str):
-        save("graph", "graph.json").write_text(_graph_json(given_graph(options, []), options))
+        save("graph", "graph.json").write_text(_graph_json(given_graph(options, [])[0], options))
     for name in ("data", "test"):
-        if not isinstance(given := getattr(options, name), str | float | None):
+        given = getattr(options, name)
+        # A saved table needs no flags to be read, so the rows to test on must need none either.
+        with_data = name == "test" and isinstance(given, str) and not isinstance(options.data, str)
+        if with_data or not isinstance(given, str | float | None):
             labels = (
                 None if isinstance(options.target, str | int) or name == "test" else options.target
             )
             saved = read_table(given, labels, reading_of(options), [])
             save_table(saved, save(name, f"{name}.npz"), _GROUP)
             if name == "data":
-                table.update(target=None, ignore=())
+                table.update(target=None, ignore=(), categorical=())
                 table["split"] = f"column:{_GROUP}" if saved.groups is not None else options.split
     for name in ("problem", "method"):
         if not isinstance(table[name], str):

@@ -99,6 +99,7 @@ class Result:
     bytes: int | None = None
     passes_to_tol: float | None = None
     bytes_to_tol: int | None = None
+    read: list[str] = field(default_factory=list, repr=False)
     assisted: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     loss: float | None = None

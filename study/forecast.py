@@ -26,6 +26,7 @@ def forecast(plan: Plan) -> dict[str, Any]:
         "nodes": len(network.names),
         "edges": len(network.edges),
         "stragglers": [network.names[k] for k in network.stragglers],
+        "read": plan.read,
         "method": plan.method.name,
         "rates": options.rates,
         "step": plan.step,

@@ -9,6 +9,7 @@ from ...experiment.problem import (
     Draft,
     bare_recipes,
     brief,
+    describe,
     held_out_rows,
     kind_of,
     node_files,
@@ -51,10 +52,10 @@ async def survey(outline: Outline, slots: list[Slot], journal: Journal) -> Draft
     summaries = [by_node[k] for k in range(len(names))]
     scaling = scaling_of(options, summaries, outline.code.problem, notes)
     bare = bare_recipes(options, names, scaling)
-    held_out = held_out_rows(options, [], bare[0], scaling, notes)
+    held_out, told = held_out_rows(options, [], bare[0], scaling, notes)
     for note in notes:
         journal.warn(note)
     recipes = [
         replace(r, file=LocalFile(f, reading, scaling)) for r, f in zip(bare, files, strict=True)
     ]
-    return Draft(recipes, scaling, held_out)
+    return Draft(recipes, scaling, held_out, (describe(summaries, scaling), *told))

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...protocol.tables import Numbered, Reading
-from ..delimited import encodable
+from ..delimited import clean, encodable, parse_number
 from ..errors import InputError
+from . import categories
 from .csv_files import as_labels
 from .table import Roles, Table, assign_roles, check_shape, numbered
 
@@ -23,14 +24,31 @@ class Arrays:
     labels: Any = None
     names: list[str] | None = None
     groups: Any = None  # each row's node
+    format: str = "an array"
+
+
+def _unmasked(data: Any) -> NDArray[Any]:
+    """What a masked array hides is missing."""
+    if not np.ma.is_masked(data):
+        return np.asarray(data)
+    numeric = data.dtype.kind in _REAL
+    return np.where(
+        np.ma.getmaskarray(data),
+        np.nan if numeric else "",
+        data.data if numeric else data.data.astype(str),
+    )
+
+
+def _cells(column: Any) -> list[str]:
+    words = column.astype(str) if column.dtype.kind == "S" else column
+    return ["" if value is None else str(value) for value in words.tolist()]
 
 
 def _labels(column: Any) -> NDArray[Any]:
-    values = np.asarray(column)
+    values = _unmasked(column)
     if values.dtype.kind in "fiub":
         return values.astype(float)
-    words = values.astype(str) if values.dtype.kind == "S" else values
-    return as_labels(["" if value is None else str(value) for value in words.tolist()], ".")
+    return as_labels(_cells(values), ".")
 
 
 def from_arrays(given: Arrays, reading: Reading, notes: list[str]) -> Table:
@@ -43,12 +61,21 @@ def from_arrays(given: Arrays, reading: Reading, notes: list[str]) -> Table:
     table = Table(
         given.source, [names[k] for k in roles.features], None, None, np.arange(count) + 1
     )
-    if matrix is not None and len(roles.features) == len(columns):
+    texts = {k: _cells(columns[k]) for k in roles.features if columns[k].dtype.kind not in _REAL}
+    samples = {k: cells[:1000] for k, cells in texts.items() if reading.categorical}
+    categorical = categories.chosen(given.source, names, dict(samples), reading)
+    if matrix is not None and len(roles.features) == len(columns) and not categorical:
         table.X = matrix
     else:
-        table.X = np.empty((count, len(roles.features)))
+        table.X = np.zeros((count, len(roles.features)))
+        plain = {k: cells for k, cells in texts.items() if k not in categorical}
         for place, k in enumerate(roles.features):
-            table.X[:, place] = _numbers(table, columns[k], names[k])
+            if k not in categorical:
+                table.X[:, place] = _numbers(table, k, plain, names) if k in texts else columns[k]
+    if words := {
+        place: _cells(columns[k]) for place, k in enumerate(roles.features) if k in categorical
+    }:
+        categories.expand(table, dict(words), ".")
     return _with_roles(table, given, roles, names, columns.__getitem__)
 
 
@@ -66,11 +93,11 @@ def _columns(given: Arrays) -> tuple[list[str], list[Any], Any]:
         keys = list(data if isinstance(data, Mapping) else data.columns)
         names, columns = (
             [encodable(str(key)) for key in keys],
-            [np.asarray(data[key]) for key in keys],
+            [_unmasked(data[key]) for key in keys],
         )
     else:
         try:
-            matrix = np.asarray(data)
+            matrix = _unmasked(data)
         except ValueError as error:
             raise InputError(f"{source} is not a table: {error}") from None
         if matrix.ndim not in (1, 2):
@@ -85,21 +112,25 @@ def _columns(given: Arrays) -> tuple[list[str], list[Any], Any]:
     return names, columns, matrix if matrix is not None and matrix.dtype.kind in "fiu" else None
 
 
-def _numbers(table: Table, column: Any, name: str) -> Any:
-    column = column if column.dtype.kind in _REAL else _labels(column)
-    if column.dtype.kind not in _REAL:
-        row = next(r for r, word in enumerate(column) if as_labels([word], ".").dtype.kind != "f")
-        raise InputError(
-            f"{table.place(row, name)}: {str(column[row])!r} is not a number; "
-            "code it as numbers, or leave the column out with --ignore"
+def _numbers(table: Table, k: int, texts: dict[int, list[str]], names: list[str]) -> list[float]:
+    known = {
+        cell: categories.TRUTH.get(clean(cell).lower(), parse_number(cell, "."))
+        for cell in set(texts[k])
+    }
+    numbers = [known[cell] for cell in texts[k]]
+    if None in numbers:
+        row = numbers.index(None)
+        others = (
+            names[j] for j, cells in texts.items() if any(map(categories.is_word, set(cells)))
         )
-    return column
+        raise categories.refuse_words(table.place(row, names[k]), texts[k][row], others)
+    return [number or 0.0 for number in numbers]
 
 
 def _with_roles(
     table: Table, given: Arrays, roles: Roles, names: list[str], column: Callable[[int], Any]
 ) -> Table:
-    labels, count = given.labels, len(table)
+    labels, count, table.format = given.labels, len(table), given.format
     if roles.target is not None:
         labels, table.target = column(roles.target), names[roles.target]
     if labels is not None:
@@ -107,7 +138,7 @@ def _with_roles(
             raise InputError(
                 f"{table.source} has {count} rows, but labels of shape {np.shape(labels)}"
             )
-        table.y = _labels(np.ravel(labels))
+        table.y = _labels(_unmasked(labels).ravel())
     if roles.group is not None:
         groups = column(roles.group) if given.groups is None else given.groups
         if np.shape(groups) != (count,):
@@ -123,6 +154,8 @@ def _from_sparse(given: Arrays, reading: Reading, notes: list[str]) -> Table:
 
     if given.data.ndim != 2 or given.data.dtype.kind not in _REAL:
         raise InputError(f"{given.source} must have rows and columns of real numbers")
+    if set(reading.categorical) - {"auto"}:
+        raise InputError(f"{given.source}: --categorical does not apply to a sparse matrix")
     count, width = given.data.shape
     check_shape(given.source, count, width, given.data.nnz)
     matrix = csr_array(given.data, dtype=np.float64)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
+from sys import intern
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from numpy.typing import NDArray
 
 from ...optim.vectors import Array
 from ...protocol.tables import Reading
-from ..delimited import MISSING, Row, Sheet, clean, is_number, is_text, open_sheet, parse_number
+from ..delimited import Row, Sheet, clean, is_number, is_text, open_sheet, parse_number
 from ..errors import InputError
+from . import categories
 from .table import Roles, Table, assign_roles, check_shape
 
 _INDEX_NAME = re.compile(r"(row[ _]?)?(id|index|idx|no\.?|nr\.?|num|number)|row|#|level_0", re.I)
 _FOOTER = re.compile(r"(grand |sub)?totals?|sum|summe|mean|average|gesamt", re.I)
+_FORMATS = {",": "CSV", "\t": "TSV", " ": "columns aligned with white space"}
+_TRUE, _FALSE = (re.compile(rf"(?i)(?<![^|]){word}(?![^|])") for word in ("true", "false"))
 _BLOCK_CELLS = 200_000
 
 
@@ -34,12 +38,19 @@ class Layout:
     idle: set[int]  # columns that hold no data
     blank: list[int]  # those of them that must stay empty
     mark: str
+    categorical: list[int]
 
 
 def read_csv(path: Path, reading: Reading, notes: list[str]) -> Table:
     with open_sheet(path, reading.encoding, notes) as sheet:
-        sheet.skip_titles()
-        return _body(sheet, _layout(sheet, reading, notes))
+        table = read_sheet(sheet, reading, notes)
+    table.format = _FORMATS.get(sheet.delimiter, f"CSV with {sheet.delimiter!r}")
+    return table
+
+
+def read_sheet(sheet: Sheet, reading: Reading, notes: list[str]) -> Table:
+    sheet.skip_titles()
+    return _body(sheet, _layout(sheet, reading, notes))
 
 
 def _layout(sheet: Sheet, reading: Reading, notes: list[str]) -> Layout:
@@ -53,17 +64,30 @@ def _layout(sheet: Sheet, reading: Reading, notes: list[str]) -> Layout:
     name, uses = Counter(names[k] for k in roles.features).most_common(1)[0]
     if uses > 1:
         raise InputError(f"{source}: {uses} columns are called {name!r}; rename them")
+    heads = {
+        k: [cells[k] for _, cells in sheet.head if k < len(cells)]
+        for k in roles.features
+        if reading.categorical
+    }
+    categorical = [
+        k for k in categories.chosen(source, names, dict(heads), reading) if k in roles.features
+    ]
     numeric = [*roles.features, *([] if roles.target is None else [roles.target])]
     sample = ((line, cells[k]) for line, cells in sheet.head for k in numeric if k < len(cells))
     blank = [k for k in idle if k and not header[k:][:1] > [""] and names[k] == str(k + 1)]
     blank = [k for k in blank if names[k] not in reading.ignore]
-    return Layout(names, header, roles, idle, blank, sheet.decimal_mark(reading.decimal, sample))
+    return Layout(
+        names, header, roles, idle, blank, sheet.decimal_mark(reading.decimal, sample), categorical
+    )
 
 
 def _blocks(sheet: Sheet, layout: Layout) -> Iterator[list[Row]]:
     source, width, rows = str(sheet.path), len(layout.names), iter(sheet)
     last = None
     while block := list(islice(rows, 1 + _BLOCK_CELLS // width)):
+        for _, cells in block if sheet.delimiter == "\t" else ():
+            if len(cells) > width == sum(map(bool, cells)):  # tabs doubled to line the columns up
+                cells[:] = filter(None, cells)
         block = [row for row in block if _fits(source, row, layout.header, width, layout.blank)]
         last = block[-1] if block else None
         yield block
@@ -74,16 +98,25 @@ def _blocks(sheet: Sheet, layout: Layout) -> Iterator[list[Row]]:
 def _body(sheet: Sheet, layout: Layout) -> Table:
     source, names, roles = str(sheet.path), layout.names, layout.roles
     values, lines, labels, groups = [], [], [], []
+    words: dict[int, list[str]] = {k: [] for k in layout.categorical}
     for block in _blocks(sheet, layout):
-        values.append(_numbers(source, block, roles.features, names, layout.mark))
-        lines += [line for line, _ in block]
         if roles.target is not None:
             labels += [cells[roles.target] for _, cells in block]
+        for k, seen in words.items():
+            for _, cells in block:
+                seen.append(intern(cells[k]))
+                cells[k] = "0"
+        values.append(_numbers(source, block, roles.features, names, layout.mark))
+        lines += [line for line, _ in block]
         if roles.group is not None:
             groups += [clean(cells[roles.group]) for _, cells in block]
         check_shape(source, len(lines), len(roles.features))
     columns = [names[k] for k in roles.features]
     table = Table(source, columns, np.concatenate(values), None, np.array(lines))
+    if words:
+        categories.expand(
+            table, {roles.features.index(k): seen for k, seen in words.items()}, layout.mark
+        )
     if roles.target is not None:
         table.target, table.y = names[roles.target], as_labels(labels, layout.mark)
     if roles.group is not None:
@@ -181,6 +214,8 @@ def _numbers(
 ) -> Array:
     pick = itemgetter(*wanted, wanted[0])  # the extra one keeps the result a tuple
     lines = ["|".join(pick(cells)) for _, cells in block]
+    if lines and re.search("(?i)true|false", lines[0]):
+        lines = [_FALSE.sub("0", _TRUE.sub("1", line)) for line in lines]
     if mark == ",":  # a point may then be a thousands mark, which is for the slow path to judge
         lines = [line.replace(".", "?").replace(",", ".") for line in lines]
     with contextlib.suppress(ValueError):
@@ -188,16 +223,22 @@ def _numbers(
         if quick.shape == (len(block), len(wanted) + 1):
             return quick[:, :-1]
     values = np.empty((len(block), len(wanted)))
+    known: dict[str, float | None] = {}
     for r, (line, cells) in enumerate(block):
         for c, k in enumerate(wanted):
-            if (number := parse_number(cells[k], mark)) is None:
-                hint = "code it as numbers, or leave the column out with --ignore"
-                if is_number(cells[k]):
-                    hint = f"other cells have {mark!r} as their decimal mark; see --decimal"
-                raise InputError(
-                    f"{source}, row {line}, column {names[k]!r}: {cells[k]!r} is not a number; {hint}"
-                )
-            values[r, c] = number
+            if (cell := cells[k]) not in known:
+                known[cell] = categories.TRUTH.get(clean(cell).lower(), parse_number(cell, mark))
+            if (number := known[cell]) is not None:
+                values[r, c] = number
+                continue
+            place = f"{source}, row {line}, column {names[k]!r}"
+            if is_number(cell):
+                hint = f"other cells have {mark!r} as their decimal mark; see --decimal"
+                raise InputError(f"{place}: {cell!r} is not a number; {hint}")
+            texts = (
+                j for j in wanted if any(map(categories.is_word, {row[j] for _, row in block}))
+            )
+            raise categories.refuse_words(place, cell, (names[j] for j in texts))
     return values
 
 
@@ -206,6 +247,7 @@ def as_labels(cells: list[str], mark: str) -> NDArray[Any]:
     numbers = {cell: parse_number(cell, mark) for cell in set(cells)}
     if None not in numbers.values():
         return np.array([numbers[cell] for cell in cells], dtype=float)
-    gaps = MISSING - {"none", "-"}  # these two can be the names of classes
-    words = {cell: "" if clean(cell).lower() in gaps else clean(cell) for cell in numbers}
+    words = {
+        cell: "" if clean(cell).lower() in categories.GAPS else clean(cell) for cell in numbers
+    }
     return np.array([words[cell] for cell in cells])

@@ -51,10 +51,19 @@ def read_idx(path: Path, reading: Reading, notes: list[str]) -> Table:
     images = _array(path)
     if images.ndim < 2 or not images.size:
         raise InputError(f"{path} holds labels or nothing; give the IDX file of the images")
-    if reading.ignore or reading.group:
-        raise InputError(f"{path}: --ignore and --split column: do not apply to IDX files")
+    if reading.ignore or reading.group or set(reading.categorical) - {"auto"}:
+        raise InputError(
+            f"{path}: --ignore, --categorical and --split column: do not apply to IDX files"
+        )
     rows = images.reshape(len(images), -1)
-    table = Table(str(path), numbered(rows.shape[1]), rows, None, np.arange(len(rows)) + 1)
+    table = Table(
+        str(path),
+        numbered(rows.shape[1]),
+        rows,
+        None,
+        np.arange(len(rows)) + 1,
+        format="IDX images",
+    )
     if rows.dtype == np.uint8:
         table.divisor = 255.0
         notes.append(f"{path.name}: divided the pixels by 255")

@@ -71,13 +71,20 @@ def _parse_or_refuse(path: Path, block: list[Line]) -> tuple[Indices, Indices, A
 def read_libsvm(path: Path, reading: Reading, notes: list[str]) -> Table:
     from scipy.sparse import csr_array
 
-    if reading.ignore or reading.group:
-        raise InputError(f"{path}: --ignore and --split column: do not apply to LIBSVM files")
+    if reading.ignore or reading.group or set(reading.categorical) - {"auto"}:
+        raise InputError(
+            f"{path}: --ignore, --categorical and --split column: do not apply to LIBSVM files"
+        )
     lines, labels = [], []
     parts: list[tuple[Any, Any, Any]] = []
     widest = stored = 0
     with open_text(path, reading.encoding, notes) as file:
         for block in _blocks(file):
+            if several := next((line for line in block if "," in line[1]), None):
+                raise InputError(
+                    f"{path}, row {several[0]} has the labels {several[1]!r}, as in a multilabel set; "
+                    "keep one label for each row"
+                )
             counts, indices, values = _parse_or_refuse(path, block)
             lines += [line[0] for line in block]
             labels += [line[1] for line in block]
@@ -95,4 +102,11 @@ def read_libsvm(path: Path, reading: Reading, notes: list[str]) -> Table:
     compressed: Any = values, indices - first, starts
     matrix = csr_array(compressed, shape=(len(lines), width))
     matrix.sort_indices()
-    return Table(str(path), Numbered(first, width), matrix, as_labels(labels, "."), np.array(lines))
+    return Table(
+        str(path),
+        Numbered(first, width),
+        matrix,
+        as_labels(labels, "."),
+        np.array(lines),
+        format="LIBSVM",
+    )

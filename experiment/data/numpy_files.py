@@ -1,6 +1,7 @@
-"""Tables from .npy and .npz files, those of scipy.sparse.save_npz among them."""
+"""Tables in the array files of numpy, scipy and MATLAB."""
 
-import zipfile
+import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,34 +9,26 @@ import numpy as np
 
 from ...protocol.tables import Numbered, Reading
 from ..errors import InputError, listing
+from ..matrix_files import read_arrays
 from .arrays import Arrays, from_arrays
 from .table import Table
 
+_CATEGORIES = "lossnet categories"
 
-def read_numpy(path: Path, reading: Reading, notes: list[str]) -> Table:
-    try:
-        loaded = np.load(path, mmap_mode="r", allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            given = Arrays(str(path), loaded)
-        else:
-            with loaded:
-                given = _named_arrays(
-                    path, {key.lower(): loaded[key] for key in loaded.files}, reading
-                )
-    except InputError:
-        raise
-    except (ValueError, KeyError, OSError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is not a numpy file of numbers: {error}") from None
-    return from_arrays(given, reading, notes)
+
+def read_array_file(path: Path, kind: str, reading: Reading, notes: list[str]) -> Table:
+    arrays, kind = read_arrays(path, kind)
+    known = arrays.pop(_CATEGORIES, None)
+    given = _named_arrays(
+        path, {key.lower() or "x": value for key, value in arrays.items()}, reading
+    )
+    table = from_arrays(replace(given, format=kind), reading, notes)
+    if known is not None:
+        table.categories = json.loads(str(known))
+    return table
 
 
 def _named_arrays(path: Path, parts: dict[str, Any], reading: Reading) -> Arrays:
-    if {"format", "shape", "data"} <= set(parts):
-        from scipy.sparse import load_npz
-
-        parts["x"] = load_npz(path)
-        if parts["x"].format in ("csr", "csc", "bsr"):
-            parts["x"].check_format(full_check=True)  # or a bad index would crash the process
     named = [reading.target.lower()] if reading.target else []
     usual = list(parts) if len(parts) == 1 else ["x", "data", "features", "arr_0"]
     features = next((k for k in usual if k in parts), None)
@@ -46,12 +39,15 @@ def _named_arrays(path: Path, parts: dict[str, Any], reading: Reading) -> Arrays
         raise InputError(f"{path} has no array {reading.target!r}; it holds {listing(parts)}")
     names = [str(name) for name in parts["columns"].tolist()] if "columns" in parts else None
     groups = parts.get(reading.group.lower()) if reading.group else None
-    return Arrays(str(path), parts[features], parts[labels] if labels else None, names, groups)
+    y = parts[labels] if labels and labels != features else None
+    if y is not None and y.ndim == 2 and 1 in y.shape:  # MATLAB has no vectors
+        y = (y.toarray() if hasattr(y, "toarray") else y).ravel()
+    return Arrays(str(path), parts[features], y, names, groups)
 
 
 def save_table(table: Table, path: Path, group: str) -> None:
-    """As `read_numpy` reads it, with each row's node in the array called `group`."""
-    arrays: dict[str, Any] = {"X": table.X}
+    """As `read_array_file` reads it, with each row's node in the array called `group`."""
+    arrays: dict[str, Any] = {"X": table.X if table.divisor == 1 else table.values}
     if table.sparse:
         matrix = table.X
         arrays = {"format": b"csr", "shape": matrix.shape, "data": matrix.data}
@@ -62,4 +58,6 @@ def save_table(table: Table, path: Path, group: str) -> None:
         arrays["y"] = table.y
     if table.groups is not None:
         arrays[group] = table.groups
+    if table.categories:
+        arrays[_CATEGORIES] = json.dumps(table.categories)
     np.savez(path, **arrays)

@@ -11,6 +11,7 @@ from ...protocol.specs import Recipe, SparseRows
 from ...protocol.tables import Columns, Numbered, Scaling, Summary
 from ..delimited import is_text
 from ..errors import InputError, listing, number_text
+from .categories import Categories, expanded, plain_columns, united
 from .table import Table
 
 MAX_CLASSES = 100
@@ -76,6 +77,8 @@ def summarise(table: Table, kind: str, moments: bool) -> Summary:
         classes,
         table.sparse,
         *_sizes(table, moments),
+        table.categories,
+        table.format,
     )
 
 
@@ -115,7 +118,8 @@ def _check_sizes(summaries: list[Summary], columns: Columns, kind: str) -> None:
 
 def merge(summaries: list[Summary], kind: str, intercept: bool, takes_sparse: bool) -> Scaling:
     """Features are standardised if the summaries have their moments."""
-    columns = _all_columns(summaries)
+    categories = united([summary.categories for summary in summaries])
+    columns = _all_columns(summaries, categories)
     _check_sizes(summaries, columns, kind)
     mean, scale = np.zeros(len(columns)), np.ones(len(columns))
     if len(summaries[0].mean):
@@ -127,19 +131,30 @@ def merge(summaries: list[Summary], kind: str, intercept: bool, takes_sparse: bo
         sparse &= takes_sparse or len(columns) > MAX_NAMED or rows * len(columns) > MAX_FILLED
         mean = mean * (not sparse)
     return Scaling(
-        kind, columns, rows, mean, scale, intercept and kind != "average", classes, sparse
+        kind,
+        columns,
+        rows,
+        mean,
+        scale,
+        intercept and kind != "average",
+        classes,
+        sparse,
+        categories,
     )
 
 
-def _all_columns(summaries: list[Summary]) -> Columns:
+def _all_columns(summaries: list[Summary], categories: Categories) -> Columns:
     ragged = [s.columns for s in summaries if isinstance(s.columns, Numbered)]
     if len(ragged) == len(summaries):
         first = min(columns.first for columns in ragged)
         return Numbered(first, max(columns.first + columns.count for columns in ragged) - first)
     named = next(s for s in summaries if not isinstance(s.columns, Numbered))
+    plain = plain_columns(named.columns, named.categories)
     for summary in summaries:
-        check_columns(summary.source, summary.columns, named.source, named.columns)
-    return named.columns
+        check_columns(
+            summary.source, plain_columns(summary.columns, summary.categories), named.source, plain
+        )
+    return expanded(list(plain), categories) if categories else plain
 
 
 def check_columns(source: str, columns: Columns, other: str, others: Columns) -> None:

@@ -5,12 +5,14 @@ from typing import Any
 
 from ...protocol.tables import Reading
 from ..errors import InputError
-from ..files import open_bytes, suffix
+from ..files import start_of, suffix
+from ..matrix_files import matrix_format
 from . import libsvm
 from .arrays import Arrays, from_arrays
 from .csv_files import read_csv
 from .idx import is_idx, read_idx
-from .numpy_files import read_numpy
+from .numpy_files import read_array_file
+from .office_files import is_workbook, read_parquet, read_workbook
 from .table import Table, without_gaps
 
 
@@ -30,10 +32,13 @@ def read_table(data: Any, labels: Any, reading: Reading, notes: list[str]) -> Ta
 
 
 def _read_file(path: Path, reading: Reading, notes: list[str]) -> Table:
-    with open_bytes(path) as file:
-        start = file.read(1 << 16)
-    if start.startswith(b"\x93NUMPY") or suffix(path) in (".npy", ".npz"):
-        return read_numpy(path, reading, notes)
+    start = start_of(path)
+    if (kind := matrix_format(path)) is not None:
+        return read_array_file(path, kind, reading, notes)
+    if start.startswith(b"PAR1"):
+        return read_parquet(path, reading, notes)
+    if is_workbook(start):
+        return read_workbook(path, reading, notes)
     if is_idx(start):
         return read_idx(path, reading, notes)
     text = start.replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")

@@ -5,8 +5,8 @@ import numpy as np
 from ...optim.vectors import Indices
 from .. import values
 from ..errors import InputError, listing, suggest
+from ..graphs.cells import node_name
 from ..graphs.network import Network
-from ..graphs.sources import node_name
 from .table import Table
 
 _KINDS = ("even", "sorted", "dirichlet", "column")

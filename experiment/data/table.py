@@ -1,7 +1,7 @@
 """A table of features and labels, and what is common to every way of reading one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ class Table:
     target: str = "the label"
     groups: NDArray[Any] | None = None
     divisor: float = 1.0  # what X is still to be divided by, so that bytes can stay bytes
+    format: str = "a table"
+    categories: dict[str, list[str]] = field(default_factory=dict)  # as in a Summary
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -11,7 +11,7 @@ from ...optim.vectors import Array
 from ..delimited import clean, is_text, open_sheet, parse_number
 from ..errors import InputError, listing
 from ..options import Options
-from .sources import node_name
+from .cells import node_name, quantity
 
 Finder = Callable[[str, str], int]
 SHORTEST, LONGEST = 1e-6, 1e12
@@ -22,9 +22,10 @@ def attribute_delay(data: Mapping[Any, Any], attribute: str, what: str) -> float
     key = key or next((k for k in data if str(k).lower() == attribute.lower()), None)
     if key is None:
         raise InputError(f"{what} has no attribute {attribute!r}; it has {listing(data) or 'none'}")
+    given: Any = quantity(data[key]) if isinstance(data[key], str) else data[key]
     try:
-        value = float(data[key])
-    except (TypeError, ValueError):
+        value = float(given)
+    except (TypeError, ValueError, OverflowError):
         value = math.nan
     if not 0 <= value <= LONGEST:
         raise InputError(f"{what} has {attribute} = {data[key]!r}, which is not a delay")

@@ -16,9 +16,11 @@ from ...optim.vectors import Array, Indices
 from ..delimited import clean
 from ..errors import InputError, listing, suggest
 from ..options import Options
+from .cells import Parsed
 from .delays import attribute_delay, node_delays
 from .generators import check_size, generate, is_generated
-from .sources import from_matrix, read_graph
+from .matrices import from_matrix
+from .sources import read_graph
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Network:
     node_delay: Array
     delay: Array  # τ of each edge
     stragglers: list[int]
+    read: str = ""  # what the graph was taken for, in words
 
     @cached_property
     def index(self) -> Mapping[str, int]:
@@ -50,11 +53,11 @@ class Network:
         return self.index[name]
 
 
-def given_graph(options: Options, notes: list[str]) -> "nx.Graph[Any]":
+def given_graph(options: Options, notes: list[str]) -> Parsed:
     source = options.graph
     if isinstance(source, nx.Graph):
-        return source
-    if isinstance(source, np.ndarray):
+        return Parsed(source, "networkx")
+    if isinstance(source, np.ndarray) or hasattr(source, "tocoo"):
         return from_matrix(source, None, "graph")
     if not isinstance(source, str):
         raise InputError(
@@ -62,12 +65,12 @@ def given_graph(options: Options, notes: list[str]) -> "nx.Graph[Any]":
             f"array, not {type(source).__name__}"
         )
     if is_generated(source) and not Path(source).is_file():
-        return generate(source, options.seed)
+        return Parsed(generate(source, options.seed), "generated")
     return read_graph(Path(source), options, notes)
 
 
 def build_network(options: Options, notes: list[str]) -> Network:
-    graph = given_graph(options, notes)
+    graph, kind = given_graph(options, notes)
     if not len(graph):
         raise InputError("the graph has no nodes")
     check_size("the graph", len(graph), graph.number_of_edges())
@@ -76,7 +79,7 @@ def build_network(options: Options, notes: list[str]) -> Network:
     if uses > 1:
         raise InputError(f"two nodes of the graph have the name {name!r}")
     nodes = list(graph)
-    if all(re.fullmatch(r"-?[0-9]+", name) for name in label.values()):
+    if all(re.fullmatch(r"-?[0-9]{1,100}", name) for name in label.values()):
         nodes.sort(key=lambda node: int(label[node]))
     names = [label[node] for node in nodes]
     lengths = _merge_edges(graph, {node: k for k, node in enumerate(nodes)}, names, options, notes)
@@ -96,7 +99,9 @@ def build_network(options: Options, notes: list[str]) -> Network:
             f"{raised} of {len(link)} edges have a {options.edge_delay} under their nodes' delay, "
             "which is used instead; --delay-scale changes that"
         )
-    return Network(names, edges, own, np.maximum(link, ends), stragglers)
+    source = Path(options.graph).name if isinstance(options.graph, str) else "graph"
+    read = f"{source}: {kind}, {len(names):,} nodes and {len(edges):,} edges"
+    return Network(names, edges, own, np.maximum(link, ends), stragglers, read)
 
 
 def _merge_edges(

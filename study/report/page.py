@@ -157,6 +157,7 @@ def write_page(runs: list[Run], commands: list[str], page: Path) -> None:
     html = template.render(
         story=Story(runs).sentences(),
         commands=commands,
+        read=list(dict.fromkeys(text for run in runs for text in run.result.read))[:8],
         winners=winners(rows),
         count=len(runs),
         doubtful=sum(bool(run.result.doubts) for run in runs),

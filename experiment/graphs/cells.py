@@ -1,0 +1,60 @@
+"""What a cell of a graph file may be: a node's name, or a number with or without a unit."""
+
+import math
+import re
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import networkx as nx
+
+from ..delimited import parse_number
+
+if TYPE_CHECKING:
+    Graph: TypeAlias = nx.Graph[Any]
+else:
+    Graph = nx.Graph
+
+_MILLISECONDS = {"ms": 1.0, "msec": 1.0, "s": 1e3, "sec": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3}
+_WITH_UNIT = re.compile(r"(.*\d)\s*(ms|msec|s|sec|us|µs|μs)", re.I)
+_OTHER = {"true": 1.0, "false": 0.0, "–": math.nan, "—": math.nan, "--": math.nan}
+
+
+class Parsed(NamedTuple):
+    """A graph as its file has it, with any repeated edges, loops and directions."""
+
+    graph: Graph
+    format: str
+
+
+class Unfit(Exception):
+    """The rows cannot be read in this way. The message says why."""
+
+
+def quantity(cell: str, mark: str = ".") -> float | None:
+    """A number, a fraction, or a duration in ms. NaN if the cell is blank, and None if it is text."""
+    if (number := parse_number(cell, mark)) is not None:
+        return number
+    if (match := _WITH_UNIT.fullmatch(cell)) and (
+        number := parse_number(match[1], mark)
+    ) is not None:
+        return number * _MILLISECONDS.get(match[2].lower(), 1.0)
+    if match := re.fullmatch(r"(-?[0-9]{1,15})/([1-9][0-9]{0,14})", cell):
+        return int(match[1]) / int(match[2])
+    return _OTHER.get(cell.lower())
+
+
+def is_id(cell: str) -> bool:
+    return bool(re.fullmatch(r"[0-9]{1,18}", node_name(cell)))
+
+
+def counts_up(cells: list[str]) -> bool:
+    names = list(map(node_name, cells))
+    return any(names == [str(k + first) for k in range(len(names))] for first in (0, 1))
+
+
+def node_name(cell: str) -> str:
+    """A name as written, except that 3.0 and 3.000e+00, as numeric tools save ids, are 3."""
+    if re.fullmatch(r"[0-9]+[.,]0+|[0-9]\.[0-9]+[eE]\+[0-9]{2}", cell):
+        number = float(cell.replace(",", "."))
+        if number.is_integer():
+            return str(int(number))
+    return cell

@@ -1,0 +1,135 @@
+"""Graphs in JSON: node-link, adjacency and Cytoscape data, nested latency tables, and plain tables."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from ..delimited import is_number
+from ..errors import InputError
+from ..options import Options
+from .cells import Graph, Parsed, counts_up, quantity
+from .tables import from_cells
+
+
+def from_json(data: Any, path: Path, options: Options) -> Parsed:
+    if isinstance(data, list):
+        return _from_list(data, path, options)
+    if not isinstance(data, dict) or not data:
+        raise ValueError("it holds no graph")
+    if isinstance(data.get("elements"), dict):
+        parts = {
+            key: [item["data"] for item in data["elements"][key]] for key in ("nodes", "edges")
+        }
+        return Parsed(
+            _node_link(parts | {"directed": data.get("directed")}, "edges", path), "Cytoscape JSON"
+        )
+    if isinstance(data.get("nodes"), list):
+        if "adjacency" in data:
+            pairs = zip(data["nodes"], data["adjacency"], strict=True)
+            data["edges"] = [
+                {**to, "source": node["id"], "target": to["id"]}
+                for node, tos in pairs
+                for to in tos
+            ]
+        if key := next((k for k in ("links", "edges") if k in data), None):
+            return Parsed(_node_link(data, key, path), "node-link JSON")
+        raise ValueError("node-link JSON needs 'links' or 'edges' beside its 'nodes'")
+    if {"columns", "data"} <= set(data) and isinstance(
+        data["data"], list
+    ):  # pandas' orient="split"
+        rows = zip(data.get("index", range(len(data["data"]))), data["data"], strict=True)
+        return from_cells(
+            path, [["", *data["columns"]], *([label, *row] for label, row in rows)], options
+        )
+    inner = [value for value in data.values() if isinstance(value, dict | list) and value]
+    if len(inner) == 1 and not _names(inner[0]) & set(data):  # a wrapper, such as {"data": …}
+        return from_json(inner[0], path, options)
+    return _from_mapping(data, path, options)
+
+
+def _names(value: Any) -> set[str]:
+    return {str(item) for item in value}
+
+
+def _from_list(data: list[Any], path: Path, options: Options) -> Parsed:
+    if data and all(isinstance(item, dict) for item in data):
+        keys = list(dict.fromkeys(key for item in data for key in item))
+        return from_cells(
+            path, [keys, *([item.get(key) for key in keys] for item in data)], options
+        )
+    if all(
+        isinstance(row, list) and not any(isinstance(c, list | dict) for c in row) for row in data
+    ):
+        return from_cells(path, data, options)
+    raise ValueError("its list is no table of edges and no matrix")
+
+
+def _from_mapping(data: dict[str, Any], path: Path, options: Options) -> Parsed:
+    if len({type(value) for value in data.values()}) > 1 or not isinstance(
+        first := next(iter(data.values())), dict | list
+    ):
+        raise ValueError("it is neither node-link JSON nor a table of {from: {to: delay}}")
+    named = set().union(*map(_names, data.values()))
+    if isinstance(first, dict) and named & set(data):
+        return Parsed(_nested(data), "a nested JSON table")
+    lists = all(
+        len(_names(value)) == len(value) and key not in _names(value) for key, value in data.items()
+    )
+    if isinstance(first, list) and lists and named & set(data):
+        graph: Graph = nx.Graph()
+        graph.add_nodes_from(data)
+        graph.add_edges_from((key, str(other)) for key, value in data.items() for other in value)
+        return Parsed(graph, "adjacency lists in JSON")
+    if isinstance(first, dict) and counts_up(list(data)):  # the rows of a data frame
+        return _from_list(list(data.values()), path, options)
+    if isinstance(first, dict):  # the columns of a data frame
+        return from_cells(
+            path,
+            [list(data), *([column[row] for column in data.values()] for row in first)],
+            options,
+        )
+    return from_cells(path, [list(data), *map(list, zip(*data.values(), strict=True))], options)
+
+
+def _nested(data: dict[str, dict[str, Any]]) -> Graph:
+    graph: Graph = nx.DiGraph()
+    graph.add_nodes_from(data)
+    for source, row in data.items():
+        for target, value in row.items():
+            if isinstance(value, dict):
+                graph.add_edges_from([(source, target, value)])
+            elif (weight := 0.0 if value is None else quantity(str(value))) is None or (
+                weight < 0 and source != target
+            ):
+                raise ValueError(
+                    f"the entry from {source!r} to {target!r} is {value!r}, which is no delay"
+                )
+            elif weight > 0 and source != target:
+                graph.add_edge(source, target, weight=weight)
+    return graph
+
+
+def _node_link(data: Any, key: str, path: Path) -> Graph:
+    ids = [node.get("id", node.get("name", k)) for k, node in enumerate(data["nodes"])]
+    known = Counter(map(str, ids))
+    if len(known) < len(ids):
+        raise InputError(f"{path}: two nodes have the id {known.most_common(1)[0][0]!r}")
+    links = [{k: value for k, value in link.items() if k != "key"} for link in data[key]]
+    ends = [link[end] for link in links for end in ("source", "target")]
+    # D3 refers to nodes by their place in the list.
+    by_place = any(str(end) not in known for end in ends) and not any(map(is_number, known))
+    for link in links:
+        for end in ("source", "target"):
+            if by_place and isinstance(link[end], int) and 0 <= link[end] < len(ids):
+                link[end] = ids[link[end]]
+            link[end] = str(link[end])
+            if link[end] not in known:
+                raise InputError(
+                    f"{path}: an edge names {link[end]!r}, which is not among the nodes"
+                )
+    nodes = [{**node, "id": str(name)} for node, name in zip(data["nodes"], ids, strict=True)]
+    whole = {"directed": data.get("directed"), "multigraph": True, "nodes": nodes, "edges": links}
+    graph: Graph = nx.node_link_graph(whole, edges="edges")
+    return graph

@@ -1,0 +1,153 @@
+"""GML, GraphML, GEXF and Pajek. Each is mended where its reader in networkx would lose something."""
+
+import io
+import re
+import shlex
+from collections import Counter
+from typing import Any
+from xml.etree import ElementTree
+
+import networkx as nx
+
+from ..delimited import clean
+from .cells import Graph, Parsed, is_id, quantity
+from .generators import check_size
+
+_GML_TOKEN = re.compile(r'"[^"]*"|^\s*#.*$|(?<![\w.])([+-]?\d+)([eE][+-]?\d+)\b', re.M)
+
+
+def _labelled(graph: Graph) -> Graph:
+    """Nodes by their labels. One that is repeated becomes label#id."""
+    labels = {
+        node: clean(str(data.get("label", ""))) or str(node)
+        for node, data in graph.nodes(data=True)
+    }
+    uses = Counter(labels.values())
+    names = {
+        node: label if uses[label] == 1 else f"{label}#{node}" for node, label in labels.items()
+    }
+    if len(set(names.values())) < len(names):
+        raise ValueError("two nodes have the same name")
+    return nx.relabel_nodes(graph, names)
+
+
+def from_gml(text: str) -> Parsed:
+    def mended(token: re.Match[str]) -> str:
+        """networkx reads 5e-04 as 5, and fails on a blank line in a string."""
+        return (
+            f"{token[1]}.0{token[2]}"
+            if token[1]
+            else re.sub(r"\s*\n\s*", " ", token[0])
+            if token[0][0] == '"'
+            else ""
+        )
+
+    # Published files repeat edges without saying so, which networkx refuses in a plain graph.
+    text = re.sub(r"\bmultigraph\s+[01]\b", "", _GML_TOKEN.sub(mended, text))
+    text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
+    return Parsed(_labelled(nx.parse_gml(text, label="id")), "GML")
+
+
+def _tag(element: ElementTree.Element) -> str:
+    return element.tag.rpartition("}")[2]
+
+
+def from_xml(text: str) -> Parsed:
+    if "<!ENTITY" in text:
+        raise ValueError("it declares XML entities")
+    root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text))
+    if _tag(root) not in ("graphml", "gexf"):
+        raise ValueError(f"its XML is <{_tag(root)}>, and neither GraphML nor GEXF")
+    if len(graphs := [child for child in root if _tag(child) == "graph"]) != 1:
+        raise ValueError(f"it holds {len(graphs)} graphs; save one in a file of its own")
+    return _from_gexf(root) if _tag(root) == "gexf" else _from_graphml(root, graphs[0])
+
+
+def _from_graphml(root: ElementTree.Element, top: ElementTree.Element) -> Parsed:
+    groups = _flatten(top)
+    for key in [key for key in root if _tag(key) == "key" and key.get("for", "all") == "all"]:
+        default = next((child.text for child in key if _tag(child) == "default"), None)
+        for item in top if default is not None else ():
+            if _tag(item) in ("node", "edge") and all(
+                data.get("key") != key.get("id") for data in item
+            ):
+                ElementTree.SubElement(
+                    item, f"{key.tag[:-3]}data", key=key.get("id", "")
+                ).text = default
+    graph: Graph = nx.parse_graphml(ElementTree.tostring(root, "unicode"), force_multigraph=True)
+    graph.remove_nodes_from(
+        [group for group in groups if group in graph and not graph.degree(group)]
+    )
+    for _, data in graph.nodes(data=True):
+        data.update(graph.graph.get("node_default", {}) | data)
+    for _, _, data in graph.edges(data=True):
+        data.update(graph.graph.get("edge_default", {}) | data)
+    return Parsed(graph, "GraphML")
+
+
+def _flatten(top: ElementTree.Element) -> list[str]:
+    """Lift the nodes and edges of nested graphs into the outer one. Return the groups that held them."""
+    groups, items = [], list(top)
+    for item in items:
+        for inner in [child for child in item if _tag(child) == "graph"]:
+            item.remove(inner)
+            item.attrib.pop("yfiles.foldertype", None)
+            lifted = [child for child in inner if _tag(child) in ("node", "edge", "hyperedge")]
+            top.extend(lifted)
+            items += lifted
+            groups.append(item.get("id", ""))
+    return groups
+
+
+def _from_gexf(root: ElementTree.Element) -> Parsed:
+    # The versions differ in nothing that is used here, and networkx knows only some.
+    for element in root.iter():
+        element.tag = "{http://www.gexf.net/1.2draft}" + _tag(element)
+    for element in [e for e in root.iter() if _tag(e) == "node"]:
+        for child in [c for c in element if _tag(c) in ("color", "position", "size", "shape")]:
+            element.remove(child)
+    return Parsed(nx.read_gexf(io.BytesIO(ElementTree.tostring(root))), "GEXF")
+
+
+def from_pajek(text: str) -> Parsed:
+    """networkx takes edges for vertices where those are not listed, and an edge's list for its weight."""
+    graph: nx.MultiDiGraph[int] = nx.MultiDiGraph()
+    section, row, one_way = "", 0, False
+    for line in text.splitlines():
+        if not (
+            words := shlex.split(line.replace("\\", "\\\\").replace("'", "\0"))
+            if line.strip()[:1] != "%"
+            else []
+        ):
+            continue
+        words = [word.replace("\0", "'") for word in words]
+        if words[0].startswith("*"):
+            section, row = words[0].lower(), 0
+            if section == "*vertices":
+                check_size("it", int(words[1]), 0)
+                if len(graph):
+                    raise ValueError("it holds several networks; save one in a file of its own")
+                graph.add_nodes_from(range(1, int(words[1]) + 1))
+        elif section == "*vertices":
+            graph.nodes[int(words[0])]["label"] = " ".join(words[1:2])
+        else:
+            row += 1
+            for i, j, data in _pajek_links(section, row, words):
+                if i not in graph or j not in graph:
+                    raise ValueError(
+                        f"{line.strip()!r} names a vertex past the {len(graph)} that it declares"
+                    )
+                one_way |= not section.startswith("*edges")
+                graph.add_edges_from([(i, j, data), *[(j, i, data)] * section.startswith("*edges")])
+    return Parsed(_labelled(graph if one_way else graph.to_undirected(reciprocal=False)), "Pajek")
+
+
+def _pajek_links(section: str, row: int, words: list[str]) -> list[tuple[int, int, dict[str, Any]]]:
+    if section in ("*edgeslist", "*arcslist"):
+        return [(int(words[0]), int(other), {}) for other in words[1:]]
+    if section == "*matrix":
+        return [(row, j, {"weight": float(word)}) for j, word in enumerate(words, 1) if float(word)]
+    if section not in ("*edges", "*arcs") or len(words) < 2 or not all(map(is_id, words[:2])):
+        raise ValueError(f"cannot read {' '.join(words)!r} under {section or 'no heading'}")
+    weight = quantity(words[2]) if len(words) > 2 else None
+    return [(int(words[0]), int(words[1]), {} if weight is None else {"weight": weight})]

@@ -1,0 +1,151 @@
+"""Rows of text as a matrix, with or without labels on its rows and columns."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...optim.vectors import Array
+from ..errors import listing
+from .cells import Unfit, counts_up, node_name, quantity
+from .matrices import ADJACENCY, kind_of_matrix
+
+Cells = list[list[str]]
+
+
+@dataclass(frozen=True)
+class Matrix:
+    values: Array
+    names: list[str] | None
+    certain: bool  # by its labels, or as it is symmetric with an empty diagonal
+    doubt: str = ""  # what must be confirmed before it is used
+
+    @property
+    def likely(self) -> bool:
+        """Whether the numbers look like those of a graph."""
+        values, count = self.values, len(self.values)
+        rows, columns = np.nonzero(values)
+        symmetric, hollow = bool((values == values.T).all()), not values.diagonal().any()
+        if self.certain or kind_of_matrix(rows, columns, values[rows, columns], count) != ADJACENCY:
+            return True
+        return bool(np.isin(values, (0, 1)).all()) or (
+            (symmetric or hollow) if count > 2 else symmetric and hollow
+        )
+
+
+def _numbers(body: Cells, mark: str) -> Array:
+    known = {cell: quantity(cell, mark) for cell in {cell for cells in body for cell in cells}}
+    if None in known.values():
+        cell = next(cell for cells in body for cell in cells if known[cell] is None)
+        raise Unfit(f"the cell {cell!r} is not a number")
+    values: Array = np.array([[known[cell] for cell in cells] for cells in body], dtype=float)
+    values[np.isnan(values)] = 0.0
+    return values
+
+
+def _key(label: str) -> str:
+    """R writes the column of us-east-1 as us.east.1, and that of 7 as X7."""
+    return re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]+", ".", node_name(label).casefold()))
+
+
+def _automatic(labels: list[str]) -> bool:
+    return counts_up(
+        [re.sub(r"^(V|X|col|Var|Column|Unnamed:)[ _]?|^\[,?|,?\]$", "", label) for label in labels]
+    )
+
+
+def _labelled(top: list[str], side: list[str], values: Array) -> Matrix:
+    """Rows and columns are matched by their labels, in whatever order."""
+    top, side = list(map(node_name, top)), list(map(node_name, side))
+    if len(set(top)) < len(top) or len(set(side)) < len(side) or not all(top + side):
+        raise Unfit("its labels are blank or repeated")
+    by_key = {_key(label): label for label in side}
+    if len(by_key) == len(side):
+        top = [label if label in side else by_key.get(_key(label), label) for label in top]
+    square = len(top) == len(side)
+    if square and set(top) != set(side) and (_automatic(top) or _automatic(side)):
+        return Matrix(values, side if _automatic(top) else top, certain=False)
+    if 2 * len(set(top) & set(side)) < max(len(top), len(side)) or len(set(top)) < len(top):
+        raise Unfit(
+            f"its rows ({listing(side, 3)}) and columns ({listing(top, 3)}) have other labels"
+        )
+    names = list(dict.fromkeys(side + top))
+    place = {name: k for k, name in enumerate(names)}
+    whole = np.zeros((len(names), len(names)))
+    whole[np.ix_([place[name] for name in side], [place[name] for name in top])] = values
+    rows_only, columns_only = [n for n in side if n not in top], [n for n in top if n not in side]
+    doubt = f"{listing(rows_only)} is only a row and {listing(columns_only)} only a column"
+    return Matrix(
+        whole, names, len(set(top) & set(side)) > 1, doubt if rows_only and columns_only else ""
+    )
+
+
+def _trimmed(rows: Cells) -> Cells:
+    """Without a delimiter at the end of each row."""
+    while all(len(cells) > 1 and not cells[-1] for cells in rows):
+        rows = [cells[:-1] for cells in rows]
+    return rows
+
+
+def as_matrix(rows: Cells, mark: str) -> Matrix:
+    rows = _trimmed(rows)
+    top, body = rows[0], rows[1:]
+    if len(rows) * len(top) == 2:
+        raise Unfit("it has one entry at most")
+    width = len(rows[-1])
+    if any(len(cells) != width for cells in body) or len(top) not in (width, width - 1):
+        raise Unfit("its rows differ in length")
+    if len(top) < width:  # R's write.table has no corner
+        top = ["", *top]
+    count, corner = len(rows), quantity(top[0], mark)
+    hollow = count == width and all(
+        np.isnan(quantity(cells[k], mark) or 0) for k, cells in enumerate(rows)
+    )
+    if (
+        count == width
+        and corner is not None
+        and (top[0] or (hollow and not counts_up(top[1:]) and _all_numbers(rows, mark)))
+    ):
+        if count > 3 and counts_up(top) and counts_up([cells[0] for cells in rows]):
+            raise Unfit(
+                "its first row and column may be labels or entries; if labels, clear the corner cell"
+            )
+        if _all_numbers(rows, mark):
+            values = _numbers(rows, mark)
+            return Matrix(
+                values, None, bool((values == values.T).all() and not values.diagonal().any())
+            )
+    if count == width - 1 and _all_numbers([cells[1:] for cells in rows], mark) and top[0]:
+        side = [cells[0] for cells in rows]
+        return Matrix(
+            _labelled(side, side, _numbers([c[1:] for c in rows], mark)).values,
+            list(map(node_name, side)),
+            False,
+        )
+    if (
+        count == width + 1
+        and top[0]
+        and _all_numbers(body, mark)
+        and set(top[1:]) != {c[0] for c in body}
+    ):
+        return Matrix(
+            _labelled(top, top, _numbers(body, mark)).values, list(map(node_name, top)), False
+        )
+    if not body or (top[0] and corner is not None and not np.isnan(corner)):
+        if count == width:
+            _numbers(rows, mark)  # which names the cell
+        raise Unfit(f"it has {count} rows of {width} cells")
+    # An index column may come before the names.
+    skip = (
+        2
+        if width > 3 and counts_up([c[0] for c in body]) and quantity(body[0][1], mark) is None
+        else 1
+    )
+    values = _numbers([cells[skip:] for cells in body], mark)
+    return _labelled(top[skip:], [cells[skip - 1] for cells in body], values)
+
+
+def _all_numbers(rows: Cells, mark: str) -> bool:
+    return all(
+        quantity(cell, mark) is not None for cell in {cell for cells in rows for cell in cells}
+    )

@@ -1,0 +1,163 @@
+"""Arrays in the files of numpy, scipy and MATLAB. Each size is checked before it is allocated."""
+
+import contextlib
+import io
+import math
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .errors import InputError
+from .files import expands_to, open_bytes, start_of, suffix
+from .memory import check_memory
+
+NUMPY, ARCHIVE, MARKET, MATLAB = (
+    "a numpy array",
+    "a numpy archive",
+    "Matrix Market",
+    "a MATLAB file",
+)
+SPARSE = "a scipy sparse matrix"
+_SUFFIXES = {".npy": NUMPY, ".npz": ARCHIVE, ".mat": MATLAB}
+
+
+def matrix_format(path: Path) -> str | None:
+    start = start_of(path)
+    if start.startswith(b"\x93NUMPY"):
+        return NUMPY
+    if start.startswith(b"MATLAB ") and b"MAT-file" in start[:30]:
+        return MATLAB
+    if start.lstrip(b"\xef\xbb\xbf \r\n").lower().startswith(b"%%matrixmarket"):
+        return MARKET
+    if start.startswith(b"PK\x03\x04") and b".npy" in start[:300]:
+        return ARCHIVE
+    # Text is often saved as .mat too.
+    return _SUFFIXES.get(suffix(path)) if suffix(path) != ".mat" or b"\0" in start[:20] else None
+
+
+def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], str]:
+    """Arrays and scipy matrices by name, with "" for a file's only one; and the file's format."""
+    with _as_input_error(path, kind):
+        if kind == MARKET:
+            return {"": _market(path)}, kind
+        if kind == MATLAB:
+            return _matlab(path), kind
+        with open_bytes(path) as file:
+            if kind == NUMPY:
+                return {"": _array(path, file)}, kind
+            return _archive(path, file)
+
+
+@contextlib.contextmanager
+def _as_input_error(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except (Exception, zlib.error) as error:  # these libraries raise all kinds for a damaged file
+        raise InputError(f"{path} is not valid as {kind} of numbers: {error}") from None
+
+
+def _array(path: Path, file: IO[bytes]) -> Any:
+    header = (
+        np.lib.format.read_array_header_1_0
+        if np.lib.format.read_magic(file) == (1, 0)
+        else np.lib.format.read_array_header_2_0
+    )
+    shape, _, kind = header(file)
+    check_memory(
+        f"{path}, with an array of shape {shape},", 3 * math.prod(shape) * max(kind.itemsize, 8)
+    )
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _archive(path: Path, file: IO[bytes]) -> tuple[dict[str, Any], str]:
+    with zipfile.ZipFile(file) as archive:
+        check_memory(str(path), 3 * sum(member.file_size for member in archive.infolist()))
+        arrays = {}
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                arrays[name.removesuffix(".npy")] = _array(path, member)
+    if not {"format", "shape", "data"} <= set(arrays):
+        return arrays, ARCHIVE
+    from scipy.sparse import load_npz
+
+    check_memory(
+        f"{path}, of shape {tuple(arrays['shape'].tolist())},", 100 * int(arrays["shape"].max())
+    )
+    for name in (
+        "format",
+        "shape",
+        "data",
+        "indices",
+        "indptr",
+        "row",
+        "col",
+        "coords",
+        "offsets",
+        "_is_array",
+    ):
+        arrays.pop(name, None)
+    file.seek(0)
+    return {"": _sound(load_npz(file)), **arrays}, SPARSE
+
+
+def _sound(matrix: Any) -> Any:
+    if getattr(matrix, "format", None) in ("csr", "csc", "bsr"):
+        matrix.check_format(full_check=True)  # or a bad index would crash the process
+    return matrix
+
+
+def _market(path: Path) -> Any:
+    from scipy.io import mminfo, mmread
+
+    expands_to(path, per_byte=4)
+    with open_bytes(path) as file:
+        content = file.read().lstrip(b"\xef\xbb\xbf \r\n").rstrip(b"\x1a \r\n") + b"\n"
+    if b"\0" in content:
+        raise ValueError("it holds a zero byte")
+    rows, columns, entries, *_ = mminfo(io.BytesIO(content))
+    check_memory(
+        f"{path}, with {rows:,} × {columns:,} and {entries:,} entries,",
+        60 * entries + 100 * max(rows, columns),
+    )
+    if entries > 2 * len(content):
+        raise ValueError(f"it is too short for {entries:,} entries")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of the sparse type that it returns
+        return mmread(io.BytesIO(content))
+
+
+def _matlab(path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat, whosmat
+
+    file: Any  # scipy's stubs leave out file objects
+    with open_bytes(path) as file:
+        if b"MATLAB 7.3" in file.read(20):
+            raise InputError(
+                f"{path} is a MATLAB 7.3 file, which is HDF5; save it with save(…, '-v7')"
+            )
+        file.seek(0)
+        sizes = [
+            max(shape) if kind == "sparse" else math.prod(shape) for _, shape, kind in whosmat(file)
+        ]
+        check_memory(str(path), 24 * sum(sizes))
+        file.seek(0)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            loaded = loadmat(file)
+    arrays: dict[str, Any] = {}
+    for name, value in loaded.items():
+        fields = value.dtype.names if isinstance(value, np.ndarray) and value.size == 1 else None
+        # SuiteSparse keeps its matrix in a struct.
+        inner = {field: value.flat[0][field] for field in fields} if fields else {name: value}
+        arrays |= {
+            k: _sound(v) for k, v in inner.items() if hasattr(v, "dtype") and v.dtype.kind in "fiub"
+        }
+    return arrays

@@ -1,0 +1,72 @@
+"""Feed arbitrary bytes to the readers of graphs, tables and delays. Only InputError may come out.
+
+Arguments go to libFuzzer; by default it runs for ten minutes.
+"""
+
+import contextlib
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import atheris
+import networkx  # noqa: F401 (loaded first, so that only lossnet is instrumented)
+
+with atheris.instrument_imports(include=["lossnet"]):
+    from lossnet.experiment.errors import InputError
+    from lossnet.experiment.graphs.network import build_network
+    from lossnet.experiment.options import gather
+    from lossnet.experiment.problem import load_table
+
+SCRATCH = tempfile.TemporaryDirectory()
+FILE = str(Path(SCRATCH.name, "input"))
+WAYS = [
+    {"graph": FILE},
+    {"graph": FILE, "edge_delay": "weight", "undirected": True},
+    *(
+        {"graph": FILE, "graph_format": how}
+        for how in ("edges", "counted", "numbered", "matrix", "adjlist")
+    ),
+    {"graph": "path:3", "delays": FILE},
+    {"data": FILE},
+    {"data": FILE, "problem": "logistic", "categorical": "auto", "missing": "drop"},
+    {"data": FILE, "problem": "ridge", "target": "last", "ignore": "1", "split": "column:2"},
+]
+OPTIONS = [gather(None, way) for way in WAYS]
+SEEDS = [
+    "3 2\n0 1 2.5\n1 2 1e3 # far\n",
+    'source,target,weight\na,"b #1",3ms\nb,c,1/2\n',
+    ",a,b\na,0,1\nb,1,-\n",
+    "0 1 {'weight': 2}\n1 2 {}\n",
+    "0: 1 2\n1: 2\n",
+    "Title\n\na;b;y\n1,5;True;x\n2;?;y\n",
+    "1 1:2 3:.5\n-1 qid:1 2:1\n",
+    "node,delay\n0,2\n1,3\n",
+    '*Vertices 2\n1 "a"\n*Edges\n1 2 3\n*Matrix\n0 1\n',
+    'graph [ node [ id 0 label "a" ] node [ id 1 ] edge [ source 0 target 1 weight 5e-1 ] ]',
+    '{"nodes": [{"id": 1}, {"id": 2}], "links": [{"source": 1, "target": 2}]}',
+    '{"a": {"b": 1}, "b": {"a": "2 ms"}}',
+    '<graphml><key id="w"><default>1</default></key>'
+    '<graph><node id="a"/><edge source="a" target="b"/></graph></graphml>',
+]
+
+
+def feed(data):
+    options = OPTIONS[data[0] % len(OPTIONS) if data else 0]
+    Path(FILE).write_bytes(data[1:])
+    with contextlib.suppress(InputError):
+        if options.data:
+            load_table(options, FILE, [])
+        else:
+            build_network(options, [])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as corpus:
+        for way in range(len(WAYS)):
+            for number, seed in enumerate(SEEDS):
+                Path(corpus, f"{way}-{number}").write_bytes(bytes([way]) + seed.encode())
+        flags = sys.argv[1:] or ["-max_total_time=600"]
+        atheris.Setup([sys.argv[0], corpus, "-max_len=400", *flags], feed)
+        atheris.Fuzz()
