@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lossnet.experiment.errors import InputError
+    from lossnet.methods.base import Method
     from lossnet.optim.rules import UpdateRule
     from lossnet.results.reading import load
     from lossnet.results.result import Result
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "InputError",
+    "Method",
     "Result",
     "UpdateRule",
     "compare",
@@ -27,6 +29,7 @@ __all__ = [
 # Names load on first use, because workers import this package and must stay small.
 _HOMES = {
     "InputError": "experiment.errors",
+    "Method": "methods.base",
     "Result": "results.result",
     "UpdateRule": "optim.rules",
     "compare": "study.comparison",

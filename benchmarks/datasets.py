@@ -2,10 +2,12 @@
 
 import gzip
 import lzma
+import runpy
 import tempfile
 import time
 from pathlib import Path
 from statistics import median
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +21,7 @@ from threadpoolctl import threadpool_limits
 import lossnet
 
 IMAGES = Path("/usr/share/datasets/fashion-mnist")  # Debian's package dataset-fashion-mnist
+EXAMPLES = Path(__file__).parents[1] / "examples"
 RAW = "--no-standardize", "--time-unit", 0, "--workers", 2, "--timeout", "10min"
 
 
@@ -200,3 +203,30 @@ def admm():
             yield at_most(name, ours / rounds, 0.6, detail)
         else:
             yield noted(name, f"{ours / rounds:.2f}×", detail)
+
+
+def network():
+    """examples/network.py on Fashion-MNIST, dirichlet:0.3 over cycle:8, against plain SGD on all rows."""
+    if not IMAGES.exists():
+        yield noted("Fashion-MNIST", "not installed", "apt-get install dataset-fashion-mnist")
+        return
+    source, batch, decay = EXAMPLES / "network.py", 64, 500
+    result = launch(
+        "--graph", "cycle:8", "--problem", f"{source}:Network", *fashion_flags(), "--l2", 1e-4,
+        "--split", "dirichlet:0.3", "--batch", batch, "--step-size", 2, "--step-decay", decay,
+        "--tol", 0, "--timeout", "30s",
+    ).result  # fmt: skip
+    (features, labels), (unseen, answers) = fashion("train"), fashion("t10k")
+    whole = SimpleNamespace(X=features, y=labels, total_rows=len(labels), l2=1e-4)
+    net, scores = runpy.run_path(source)["Network"](whole), {}
+    steps, rng = round(result.passes * len(labels) / batch), np.random.default_rng(0)
+    for rate in (0.03, 0.1, 0.3):
+        w = net.start
+        for k in range(steps):
+            w = w - rate * (1 - k / steps) * net.grad(w, rng.integers(len(labels), size=batch))
+        scores[rate] = np.mean(net.predict(w, unseen) == answers)
+    central = max(scores.values())
+    detail = f"{result.accuracy:.2%} against {central:.2%}, the best of 3 rates; {result.passes:.1f} passes"
+    yield at_most(
+        "the worst node's lost accuracy", 100 * (central - result.accuracy), 2, detail, " points"
+    )

@@ -21,6 +21,7 @@ SECTIONS = {
     "libsvm": datasets.libsvm,
     "images": datasets.images,
     "text": datasets.text,
+    "network": datasets.network,
     "speed": machine.speed,
     "jobs": machine.jobs,
     "scale": machine.scale,

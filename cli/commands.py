@@ -19,6 +19,12 @@ def dispatch(argv: list[str], launched: float) -> int:
     try:
         if args.command == "worker":
             _worker(args)
+        if args.command == "methods":
+            from ..methods.catalogue import listed
+            from .summary import of_methods
+
+            _show(json.dumps(listed()) if args.json else of_methods(listed()))
+            return 0
         if args.command == "report":
             from ..study.report.build import report
 
@@ -33,8 +39,12 @@ def dispatch(argv: list[str], launched: float) -> int:
     except InputError as error:
         print(indented(f"lossnet: {error}"), file=sys.stderr)
         return 2
-    print(text.encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding))
+    _show(text)
     return code
+
+
+def _show(text: str) -> None:
+    print(text.encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding))
 
 
 def _experiment(

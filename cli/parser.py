@@ -47,6 +47,11 @@ def build_parser() -> argparse.ArgumentParser:
         usage = f"lossnet {name} [FILE.toml] [options]"
         _add_options(commands.add_parser(name, help=text, description=text, usage=usage), name)
 
+    methods = commands.add_parser(
+        "methods", help="list the methods, and what each needs and offers"
+    )
+    methods.add_argument("--json", action="store_true", help="print JSON")
+
     report = commands.add_parser("report", help="one self-contained HTML page from run folders")
     report.add_argument("folders", nargs="+", metavar="DIR", help="run or comparison folders")
     report.add_argument(

@@ -54,7 +54,8 @@ def of_run(result: Result) -> str:
     rows += [["doubtful", doubt] for doubt in result.doubts]
     if result.startup is not None:
         rows.append(["ran", _when(None if simulated else result.elapsed, result.units)])
-        rows[-1][1] += f" with {result.method} on {len(result.nodes)} nodes"
+        stepped = f" at step size {result.step_size:.3g}" if result.step_size else ""
+        rows[-1][1] += f" with {result.method}{stepped} on {len(result.nodes)} nodes"
         if not simulated:
             rows[-1][1] += (
                 f" in {len(result.workers)} workers, after {result.startup:.2f} s of start-up"
@@ -108,6 +109,17 @@ def of_comparison(comparison: Comparison) -> str:
     return "\n".join(lines + [f"report  {comparison.report}"] * bool(comparison.report))
 
 
+def of_methods(rows: list[dict[str, Any]]) -> str:
+    def text(value: Any) -> str:
+        return (
+            ", ".join(value)
+            if isinstance(value, list)
+            else {True: "yes", False: "no"}.get(value, value)
+        )
+
+    return columns([list(rows[0]), *([text(value) for value in row.values()] for row in rows)])
+
+
 def of_plan(facts: dict[str, Any]) -> str:
     tol, estimated = f"{facts['tol']:g}", facts["estimated"]
     rows = [
@@ -118,7 +130,7 @@ def of_plan(facts: dict[str, Any]) -> str:
         ["κ", f"{facts['kappa']:.4g} (L_max/σ_min)"],
     ]
     if "gaps" in facts:
-        gaps, proved, rates = facts["gaps"], facts["proved"], facts["attempt_rates"]
+        gaps, rates = facts["gaps"], facts["attempt_rates"]
         rows += [
             ["rates", f"{rates['min']:.3g} to {rates['max']:.3g} attempts a unit on an edge"],
             ["gap, synchronous", f"{gaps['sync']:.6g}"],
@@ -130,6 +142,7 @@ def of_plan(facts: dict[str, Any]) -> str:
             rows.append(
                 ["η, β", f"{facts['eta']:.4g}, {facts['beta']:.4g} (the largest β of any edge)"]
             )
+    if proved := facts.get("proved"):
         rows += [
             ["", ""],
             ["proved", f"for the paper's rates and scalar step, the mean error is under {tol} by"],

@@ -145,6 +145,8 @@ def _with_answer(result: Result, monitor: Monitor) -> Result:
         message=message,
         step=monitor.plan.step or None,
         measure=monitor.plan.measure,
+        step_size=monitor.tuner.tuning.numbers.get("step_size"),
+        floor=monitor.floor,
         error=monitor.error if monitor.error < inf else None,
         error_is_bound=monitor.meter.is_bound,
         loss=monitor.scores.loss,

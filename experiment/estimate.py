@@ -35,12 +35,14 @@ def advice(plan: Plan) -> str:
     """What would make this experiment end sooner."""
     options, problem = plan.options, plan.problem
     ways = [f"--method {plan.method.faster}"] if plan.method.faster else []
-    if plan.method.needs == CONJUGATE and problem.kind in ("logistic", "multinomial"):
+    if plan.method.takes or (
+        plan.method.needs == CONJUGATE and problem.kind in ("logistic", "multinomial")
+    ):
         ways.append("--method auto")
     if plan.schedule.clocked and options.rates == "paper":
         ways.append("--rates tuned")
     if problem.kind == "ridge" and plan.step == "scalar" and problem.solvable:
         ways.append("--step curvature")
-    if (problem.smoothness / problem.sigma).max() > 100 and plan.step == "scalar":
+    if plan.step == "scalar" and (problem.smoothness / problem.sigma).max() > 100:
         ways.append("a larger --l2")
     return ", ".join([*ways, "a larger --tol", "a longer --timeout, or `lossnet simulate`"])

@@ -18,6 +18,7 @@ PROBLEMS = ("average", "ridge", "logistic", "multinomial")
 MAX_DIM = 10_000_000
 AUTO = "auto"
 METHOD_NAMES = (AUTO, *METHODS)
+PRIMAL_FLAGS = ("step_size", "step_decay", "batch")
 DUAL_FLAGS = ("rates", "step", "epsilon", "momentum", "model")
 
 
@@ -84,7 +85,7 @@ class Options:
         "the code page of text files that are not Unicode")
 
     method: Any = _option("method", VARIANT, AUTO, v.anything, "NAME",
-        f"{', '.join(METHOD_NAMES)}, or file.py:name")
+        "auto, one that `lossnet methods` lists, or file.py:name")
     rates: str = _option("method", VARIANT, "tuned", v.choice("paper", "tuned"), "paper|tuned",
         "the RLNM clocks' rates")
     step: str = _option("method", VARIANT, "auto", v.choice("auto", "scalar", "curvature"),
@@ -93,6 +94,13 @@ class Options:
         "the busy-check's share of an edge's delay")
     momentum: float = _option("method", VARIANT, 1.0, v.number(0, 1000), "X",
         "scales an accelerated method's momentum")
+    penalty: float = _option("method", VARIANT, 1.0, v.positive, "X", "scales ADMM's penalty")
+    step_size: float | None = _option("method", VARIANT, None, v.positive, "X",
+        "a primal method's step, as a multiple of 1/L (default: a safe one for the method)")
+    step_decay: float | None = _option("method", VARIANT, None, v.positive, "N",
+        "divide that step by 1 + k/N after k gradients")
+    batch: int | None = _option("method", VARIANT, None, v.whole(1), "N",
+        "the rows in a stochastic gradient (default: all)")
 
     stragglers: float = _option("delays", SETTING, 0.0, v.share, "SHARE",
         "the share of nodes that are slow: 0.1 or 10%")
@@ -148,13 +156,15 @@ class Options:
         "each node's file is read on its own host and stays there")
 
     methods: tuple[Any, ...] = _option("compare", STUDY, (), v.items, "A,B",
-        "the first is the baseline; add +paper, +tuned, +scalar, +curvature or +ppp "
+        "the first is the baseline; add +paper, +scalar, +ppp or the like, or +step-size=0.5 "
         "(default: the strongest ones for the problem)")
     seeds: int | tuple[int, ...] = _option("compare", STUDY, 3, v.seeds, "N|A,B",
         "how many seeds from --seed on, or which")
     sweep: Any = _option("compare", STUDY, None, v.anything, "OPTION=A,B",
         "an option to vary, such as slowdown=1,10,100 or graph=cycle:20,grid:4x5")
     simulate: bool = _option("compare", STUDY, False, v.flag, "", "compare in virtual time")
+    tune: bool = _option("compare", STUDY, False, v.flag, "",
+        "first search each method's parameter in the simulator, on other seeds")
     jobs: int | None = _option("compare", STUDY, None, v.whole(1), "N",
         "simulations side by side (default: the cores)")
     # fmt: on
@@ -190,6 +200,10 @@ class Options:
         ):
             parsed["method"] = automatic("average", is_narrow=True, dual_flags=True).name
         return replace(self, **parsed)
+
+    @property
+    def primal_flags(self) -> bool:
+        return any(getattr(self, name) is not None for name in PRIMAL_FLAGS)
 
     @property
     def dual_flags(self) -> bool:

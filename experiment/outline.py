@@ -17,7 +17,7 @@ from ..protocol.specs import EdgeSpec, NodeSpec, Settings, UserCode
 from .errors import InputError
 from .faults import parse_fault
 from .graphs.network import Network, build_network
-from .options import AUTO, Options
+from .options import AUTO, PRIMAL_FLAGS, Options
 from .problem import kind_of
 from .user_code import describe_code
 
@@ -71,21 +71,30 @@ class Outline:
             faults=self.faults,
             nodes=len(self.network.names),
             edges=len(self.network.edges),
+            batch=options.batch if "batch" in self.method.takes else None,
         )
 
-    def with_width(self, dim: int) -> "Outline":
-        """`--method auto` is settled only once the problem's dimension is known."""
+    def with_problem(self, dim: int, states_constants: bool = True) -> "Outline":
+        """`--method auto` is settled only once the problem is known."""
         options = self.options
         if self.code.method is not None or options.method != AUTO:
             return self
         is_narrow = narrow(len(self.network.names), dim)
-        return replace(self, method=automatic(kind_of(options), is_narrow, options.dual_flags))
+        return replace(
+            self,
+            method=automatic(
+                kind_of(options),
+                is_narrow,
+                options.dual_flags,
+                options.primal_flags or not states_constants,
+            ),
+        )
 
     @cached_property
     def specs(self) -> list[NodeSpec]:
         network = self.network
         own = network.node_delay.tolist()
-        specs = [NodeSpec(k, name, []) for k, name in enumerate(network.names)]
+        specs = [NodeSpec(k, name, [], own[k]) for k, name in enumerate(network.names)]
         edges = zip(network.edges.tolist(), network.delay.tolist(), strict=True)
         for number, ((i, j), delay) in enumerate(edges):
             specs[i].edges.append(EdgeSpec(number, j, delay, own[i], own[j]))
@@ -114,13 +123,16 @@ def make_outline(options: Options, simulated: bool) -> Outline:
         raise InputError("the faults leave no node alive")
     code = UserCode(*(describe_code(options, name, len(names)) for name in ("problem", "method")))
     if code.method is None and options.method == AUTO:
-        method = automatic(kind_of(options), True, options.dual_flags)
+        method = automatic(kind_of(options), True, options.dual_flags, options.primal_flags)
     else:
         method = load_method(method_label(options.method), code.method, names[0])
     if not simulated and options.time_unit == 0 and ((network.delay != 1).any() or options.jitter):
         ones = np.ones(len(names)), np.ones(len(network.edges))
         network = replace(network, node_delay=ones[0], delay=ones[1], stragglers=[])
         notes.append("--time-unit 0 injects nothing, so stragglers, delays and jitter are ignored")
+    for name in PRIMAL_FLAGS:
+        if getattr(options, name) is not None and name not in method.takes:
+            notes.append(f"{method.name} takes no --{name.replace('_', '-')}, and runs without it")
     if 0 < options.tol < 1e-24:
         notes.append(f"--tol {options.tol:g} is near round-off, and may never be reached")
     outline = Outline(options, simulated, network, faults, code, method, tuple(notes))

@@ -56,6 +56,12 @@ class Plan(Outline):
         return not self.problem.solvable
 
     @property
+    def gradients_a_pass(self) -> float:
+        """Of an average node."""
+        rows = self.problem.recipes[0].total_rows / len(self.network.names)
+        return max(1.0, rows / (self.settings.batch or rows or 1))
+
+    @property
     def needs_optima(self) -> bool:
         """Whether the error's divisor needs each node's own optimum, where the dual methods start."""
         return self.measure == "local" and self.method.needs != CONJUGATE
@@ -80,7 +86,15 @@ class Plan(Outline):
             Steps(self.network.spectrum, curvature),
             next(iter(problem.objectives), None),
         )
-        return Facts(steps, self.as_printed and not self.flat_out, example)
+        return Facts(
+            steps,
+            self.as_printed and not self.flat_out,
+            example,
+            float(self.network.node_delay.max()),
+            self.options.step_size,
+            self.options.step_decay,
+            self.options.penalty,
+        )
 
     @cached_property
     def tuning(self) -> Tuning:
@@ -91,11 +105,13 @@ class Plan(Outline):
         """No edge is planned as quicker than `floor`."""
         if not len(delay):
             return Rates(delay, delay, delay)
-        clocks = Clocks(self.as_printed, self.ppp, self.options.epsilon, floor)
+        clocks = Clocks(
+            self.as_printed, self.ppp, self.options.epsilon, self.network.node_delay, floor
+        )
         return self.schedule.rates(self.network.spectrum, delay, clocks)
 
     def tune(self, facts: Facts, rates: Rates) -> Tuning:
-        if not len(rates.delay):
+        if not len(rates.delay) and self.method.needs == CONJUGATE:
             return Tuning.plain(facts.steps, rates)
         tuning = self.method.tuning(facts, rates)
         if self.flat_out and not self.schedule.lockstep:
@@ -130,7 +146,7 @@ def _with_data(outline: Outline) -> Plan:
     draft = read_problem(outline.options, outline.network, outline.code.problem, notes)
     objectives = build_objectives(draft, outline.code.problem)
     outline, variant = _fit(outline, draft, objectives)
-    facts = [NodeFacts(f.sigma, f.smoothness, f.dim) for f in objectives]
+    facts = [NodeFacts(f.sigma * f.states_constants, f.smoothness, f.dim) for f in objectives]
     return complete(outline, assemble(draft, facts, objectives), variant, notes)
 
 
@@ -149,7 +165,7 @@ def with_method(known: Outline, options: Options) -> Outline:
 def _fit(outline: Outline, draft: Draft, objectives: list[Objective]) -> tuple[Outline, str | None]:
     """Settle the method, refuse it if it cannot take the problem here, and name its form."""
     first, nodes, edges = objectives[0], len(objectives), len(outline.network.edges)
-    outline = outline.with_width(first.dim)
+    outline = outline.with_problem(first.dim, all(f.states_constants for f in objectives))
     method, options = outline.method, outline.options
     if (
         draft.held_out
@@ -158,7 +174,7 @@ def _fit(outline: Outline, draft: Draft, objectives: list[Objective]) -> tuple[O
     ):
         raise InputError("--test needs an objective with predict(x, X), which gives the labels")
     for objective in objectives:
-        check_needs(method, objective)
+        check_needs(method, objective, outline.settings.batch)
     if outline.simulated or not (options.dask or options.listen):
         data = sum(recipe.nbytes for recipe in draft.recipes) * (1 if outline.simulated else 2)
         numbers = method.numbers_held(first, nodes, edges) + 4 * nodes * first.dim
@@ -186,6 +202,12 @@ def complete(outline: Outline, problem: Problem, variant: str | None, notes: lis
 
 
 def _choose_measure(outline: Outline, problem: Problem) -> str:
+    if not problem.strongly_convex:
+        if outline.options.measure in ("auto", "gradient"):
+            return "gradient"
+        raise InputError(
+            f"--measure {outline.options.measure} needs the objective's sigma and L; use gradient"
+        )
     if outline.options.measure != "auto":
         return outline.options.measure
     if problem.kind in ("average", "custom") or (scaling := problem.scaling) is None:

@@ -61,6 +61,15 @@ class Problem(Draft):
         """Whether a central solution exists to measure against."""
         return self.kind != "custom" and bool(self.objectives)
 
+    @property
+    def strongly_convex(self) -> bool:
+        return bool(self.sigma.all())
+
+    @property
+    def condition(self) -> float:
+        """L_max/σ_min."""
+        return float(self.smoothness.max() / self.sigma.min()) if self.strongly_convex else np.inf
+
     @cached_property
     def optimum(self) -> Array:
         return minimise_sum(self.objectives)
@@ -270,7 +279,7 @@ def assemble(draft: Draft, facts: list[NodeFacts], objectives: list[Objective]) 
             f"but node {recipes[0].name} has {dims[0]:.0f}"
         )
     check_dimension(len(recipes), int(dims[0]))
-    if not (condition := (smoothness / sigma).max()) < 1e14:
+    if sigma.all() and not (condition := (smoothness / sigma).max()) < 1e14:
         raise InputError(
             f"the nodes' condition number reaches {condition:.1e}, which leaves no digits to work "
             "with; raise --l2, or let the features be standardized"

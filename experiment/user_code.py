@@ -39,7 +39,7 @@ def describe_code(options: Options, option: str, nodes: int) -> Code | None:
             raise InputError(f"problem has {len(value)} objectives for {nodes} nodes")
         return PickledEach({str(k): pickled(objective) for k, objective in enumerate(value)})
     if not callable(value):
-        wanted = "a subclass of lossnet.UpdateRule, not an instance"
+        wanted = "a subclass of lossnet.Method or lossnet.UpdateRule, not an instance"
         if option == "problem":
             wanted = "a function or class that makes a node's objective, or a list of objectives"
         raise InputError(f"{option} must be a name, or {wanted}")

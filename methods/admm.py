@@ -47,6 +47,10 @@ def balanced(boost: float, gap: float, shift: float) -> float:
 
 class ADMM(Method):
     name = "admm"
+    citation = "after Wei and Ozdaglar"
+    convex = True
+    takes = ()
+    tunable = "penalty", 0.1, 10.0
     schedule = EDGE_LOCKS
     survives = EVERYTHING
 
@@ -161,7 +165,10 @@ class ADMM(Method):
     @classmethod
     def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
         low, high = facts.steps.graph.plain_range
-        return replace(Tuning.plain(facts.steps, rates), numbers={"gain": 1.2 / sqrt(low * high)})
+        return replace(
+            Tuning.plain(facts.steps, rates),
+            numbers={"gain": facts.penalty * 1.2 / sqrt(low * high)},
+        )
 
     @classmethod
     def units_needed(cls, facts: Facts, tuning: Tuning, folds: float, slack: float) -> float:

@@ -22,6 +22,8 @@ from .tuning import HORIZON, Facts, Tuning
 
 class CACDM(CDM):
     name = "cacdm"
+    proof = "without locks"
+    tunable = "momentum", 0.2, 5.0
     accelerated = mixes = True
     faster = None
 

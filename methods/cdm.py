@@ -15,6 +15,8 @@ from .tuning import Facts, Tuning
 
 class CDM(DualMethod):
     name = "cdm"
+    citation = "Even, Hendrikx and Massoulié"
+    proof = "yes"
     schedule = NODE_LOCKS
     survives = EVERYTHING
     retunes = True

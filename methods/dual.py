@@ -3,19 +3,23 @@
 from collections.abc import Callable
 from itertools import cycle
 from math import sqrt
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..optim.models import Model
 from ..optim.objectives import Average, Objective
+from ..optim.rates import Rates
 from ..optim.vectors import Vector, norm
 from .base import CONJUGATE, Method, Node
+from .tuning import Facts, Tuning
 
 
 class DualMethod(Method):
     needs = CONJUGATE
-    takes_floats = True
+    takes_floats = convex = True
+    takes = ()
+    tunable: ClassVar[tuple[str, float, float] | None] = None
 
     u: Vector  # the dual that the estimate comes from
 
@@ -24,6 +28,10 @@ class DualMethod(Method):
         self.conjugate = node.objective.conjugate(self.cost)
         self.closed_form = node.objective.closed_form
         self.latest: tuple[Vector, Vector] = node.zero, node.zero
+
+    @classmethod
+    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+        return Tuning.plain(facts.steps, rates)
 
     def start(self) -> None:
         self.u = self.node.zero

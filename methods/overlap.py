@@ -15,6 +15,8 @@ from .tuning import HORIZON, Facts, Tuning
 
 class Overlap(CACDM):
     name = "overlap"
+    citation = "lossnet"
+    proof = "no"
     schedule = EDGE_LOCKS
 
     @classmethod

@@ -19,6 +19,8 @@ from .tuning import Facts, Tuning
 
 class Sync(DualMethod):
     name = "sync"
+    citation = "Xiao and Boyd"
+    proof = "yes"
     schedule = ROUNDS
     faster: ClassVar[str | None] = "sync-accelerated"
 

@@ -20,6 +20,8 @@ from .tuning import Facts, Tuning
 
 class SyncAccelerated(Sync):
     name = "sync-accelerated"
+    citation = "Scaman et al."
+    tunable = "momentum", 0.5, 1.0
     accelerated = True
     faster = None
 

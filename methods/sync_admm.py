@@ -15,6 +15,7 @@ from .base import ROUNDS
 
 class SyncADMM(ADMM):
     name = "sync-admm"
+    citation = "after Shi et al."
     schedule = ROUNDS
     survives = frozenset({OUTAGE})
 

@@ -19,6 +19,10 @@ class Facts:
     steps: Steps  # with the graph, and each node's σ and L
     as_printed: bool = False  # constants follow the paper, not our tuning
     objective: Objective | None = None  # any node's, for its kind and size, if one is at hand
+    slowest: float = 1.0  # the largest delay of a node
+    step_size: float | None = None
+    step_decay: float | None = None
+    penalty: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,9 @@ class CheckedRule(UpdateRule):
         self.dim = dim
         self.inner = call(self.who, factory)
         if not isinstance(self.inner, UpdateRule):
-            raise UserCodeError("an update rule must be a subclass of lossnet.UpdateRule")
+            raise UserCodeError(
+                "a method must be a subclass of lossnet.Method or lossnet.UpdateRule"
+            )
         self.duals = self.inner.duals
         if not isinstance(self.duals, int) or not 1 <= self.duals <= 8:
             raise UserCodeError(f"an update rule holds 1 to 8 duals, not {self.duals!r}")
@@ -126,6 +128,7 @@ def from_rule(make: Callable[[], Any], label: str, first_node: str) -> type[Meth
         name = label
         factory = make
         accelerated = mixes = several
+        tunable = CACDM.tunable if several else None
         faster = None if several else CDM.faster
 
     return Adapted

@@ -37,6 +37,7 @@ class Host:
         self.settings = settings
         self.agents: dict[int, Agent] = {}
         self.ends: dict[Edge, EdgeSpec] = {}  # in the order of `tune` and `report`
+        self.own_delays: dict[int, float] = {}
         self.conditions = Conditions()
         self.running = False
         self.grace = inf
@@ -73,9 +74,18 @@ class Host:
         scalar = method.takes_floats and isinstance(objective, Average) and objective.dim == 1
         zero = 0.0 if scalar else np.zeros(objective.dim)
         node = Node(
-            spec.index, spec.name, objective, zero, edges, self.settings.nodes, self.settings.edges
+            spec.index,
+            spec.name,
+            objective,
+            zero,
+            edges,
+            self.settings.nodes,
+            self.settings.edges,
+            self.settings.batch,
+            self.settings.seed,
         )
         agent = SCHEDULES[method.schedule].agent(method(node), edges, self.settings, self)
+        agent.delay = self.own_delays[spec.index] = spec.delay
         agent.blank()
         self.agents[agent.index] = agent
         return agent
@@ -149,6 +159,7 @@ class Host:
         for i, agent in self.agents.items():
             if i in new.crashed - old.crashed:
                 self._wipe(agent, now, "crashed")
+            agent.delay = self.own_delays[i] * new.slow.get(i, 1.0)
             if i in new.frozen - old.frozen:
                 agent.freeze(now)
             for edge in agent.edges:

@@ -23,12 +23,16 @@ from .schedules.agent import Agent
 
 MAX_LOG_LINES = 50  # between two reports
 
+Reading = tuple[Vector, Vector | None]
+
 
 class Station(Mesh):
     def __init__(self, settings: Settings, keys: Keys, bind: str, control: Channel) -> None:
         super().__init__(settings, keys, bind, self._log)
         self.control = control
         self._offloaders: dict[Agent, Offloader] = {}
+        self._readings: dict[Agent, asyncio.Future[Reading]] = {}
+        self._known: dict[Agent, Reading] = {}
         self._lines = 0
         self._cpu_at_start = 0.0
 
@@ -49,24 +53,36 @@ class Station(Mesh):
             ours = self.settings.adaptive and not isinstance(objective, CustomObjective)
             patience = SLOW_SECONDS * (20 if ours else 1)
             agent.offload = self._offloaders[agent] = Offloader(self.clock.now, seconds, patience)
-        known = (objective.sigma, objective.smoothness) if told else (1.0, 1.0)
+        known = (
+            (objective.sigma * objective.states_constants, objective.smoothness)
+            if told
+            else (1.0, 1.0)
+        )
         return reports.NodeFacts(*known, objective.dim, seconds, longest, agent.method.variant())
 
     def read(self, agent: Agent, seen: Any, slope: bool) -> tuple[Vector, Vector | None]:
-        if (offloader := self._offloaders.get(agent)) is not None and offloader.slow:
-            return agent.method.recent()
-        return agent.method.read(seen, slope)
+        if (offloader := self._offloaders.get(agent)) is None or not offloader.slow:
+            return agent.method.read(seen, slope)
+        recent = agent.method.recent()
+        if recent[1] is not None or not slope:
+            return recent
+        # A gradient only for measuring waits its turn, and the sample shows the last that was done.
+        last = self._readings.get(agent)
+        if last is None or last.done():
+            self._known[agent] = last.result() if last else recent
+            self._readings[agent] = offloader.submit(partial(agent.method.read, slope=True), seen)
+        return self._known[agent]
 
     async def fresh_sample(self, slopes: bool) -> reports.Sample:
         """One in which no estimate is out of date."""
         now = self.clock.now()
-        await asyncio.gather(
-            *(
-                offloader.submit(partial(agent.method.read, slope=slopes), agent.look(now))
-                for agent, offloader in self._offloaders.items()
-                if offloader.slow and not offloader.stuck_for
-            )
-        )
+        fresh = {
+            agent: offloader.submit(partial(agent.method.read, slope=slopes), agent.look(now))
+            for agent, offloader in self._offloaders.items()
+            if offloader.slow and not offloader.stuck_for
+        }
+        await asyncio.gather(*fresh.values())
+        self._readings |= fresh
         return self.sample(now, slopes)
 
     async def _until(self, done: Callable[[], bool], wait: float, pause: float) -> bool:

@@ -13,6 +13,7 @@ from typing import Any
 
 from ..methods.base import GRADIENT, Method
 from ..methods.catalogue import METHODS
+from ..methods.user_method import from_class
 from ..methods.user_rule import from_rule
 from ..optim.custom import UserCodeError, call
 from ..optim.objectives import Objective
@@ -61,10 +62,24 @@ def fingerprint(source: bytes) -> str:
 
 
 def load_method(name: str, code: Code | None, first_node: str) -> type[Method]:
-    return METHODS[name] if code is None else from_rule(load_code(code), name, first_node)
+    if code is None:
+        return METHODS[name]
+    given = load_code(code)
+    if isinstance(given, type) and issubclass(given, Method):
+        return from_class(given, name)
+    return from_rule(given, name, first_node)
 
 
-def check_needs(method: type[Method], objective: Objective) -> None:
+def check_needs(method: type[Method], objective: Objective, batch: int | None) -> None:
+    if method.convex and not objective.states_constants:
+        raise UserCodeError(
+            f"{method.name} needs the numbers sigma and L of the objective, with 0 < sigma <= L; "
+            "without them, use a method such as gradient-tracking"
+        )
+    if batch and not objective.rows:
+        raise UserCodeError(
+            "--batch needs a model on --data, or an objective with grad(x, rows=None)"
+        )
     if method.needs == GRADIENT and not objective.has_grad:
         raise UserCodeError(
             f"{method.name} needs an objective with grad(x), not only grad_conjugate"

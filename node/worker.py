@@ -165,7 +165,7 @@ class Worker:
             objective = build_objective(self.reader.fill(recipe) if local else recipe, self.factory)
             if local and isinstance(objective, CustomObjective):
                 objective.check()
-            check_needs(self.method, objective)
+            check_needs(self.method, objective, self.station.settings.batch)
             facts.append(self.station.build(spec, objective, self.method, local))
         return reports.Built(facts)
 

@@ -1,5 +1,6 @@
 """Users' objectives: the adapter, and the checks made before a run."""
 
+import inspect
 import math
 import traceback
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import numpy as np
 
 from .objectives import Cost, Objective
 from .solvers import QuasiNewton
-from .vectors import Array, Vector, norm
+from .vectors import Array, Indices, Vector, norm
 
 
 class UserCodeError(Exception):
@@ -54,32 +55,60 @@ def as_vector(who: str, value: Any, dim: int) -> Array:
     return vector
 
 
+def _takes_rows(grad: Any) -> bool:
+    try:
+        return "rows" in inspect.signature(grad).parameters
+    except (TypeError, ValueError):
+        return False
+
+
 class CustomObjective(Objective):
-    """An object with `sigma`, `L`, and `grad_conjugate(dual)` or `grad(x)`."""
+    """An object with `grad(x)` or `grad_conjugate(dual)`, and for some methods `sigma` and `L`."""
 
     def __init__(self, inner: Any, shard: Shard) -> None:
         self.who = f"node {shard.name}: the objective"
         self.inner = inner
         self._share = 1.0 if shard.X is None else shard.X.shape[0] * shard.nodes / shard.total_rows
+        sigma, smoothness = getattr(inner, "sigma", None), getattr(inner, "L", None)
         try:
-            self._sigma, self._smoothness = float(inner.sigma), float(inner.L)
-            self.dim = int(getattr(inner, "dim", shard.dim))
-        except (AttributeError, TypeError, ValueError) as error:
-            raise UserCodeError(f"{self.who} needs the numbers sigma and L: {error}") from None
-        if not 0 < self.sigma <= self.smoothness < math.inf or self.dim < 1:
-            raise UserCodeError(
-                f"{self.who} needs 0 < sigma <= L and dim >= 1, "
-                f"but has sigma = {self.sigma:g}, L = {self.smoothness:g}, dim = {self.dim}"
+            self._sigma = 0.0 if sigma is None else float(sigma)
+            self._smoothness = None if smoothness is None else float(smoothness)
+            start = getattr(inner, "start", None)
+            self.start = (
+                None
+                if start is None or callable(start)
+                else np.array(start, dtype=np.float64, ndmin=1)
             )
+            self.dim = int(
+                getattr(inner, "dim", shard.dim if self.start is None else self.start.size)
+            )
+        except (TypeError, ValueError) as error:
+            raise UserCodeError(f"{self.who} needs the numbers sigma and L: {error}") from None
+        top = self._sigma or 1.0 if self._smoothness is None else self._smoothness
+        if not (0 <= self._sigma <= top < math.inf and top > 0 and self.dim >= 1):
+            raise UserCodeError(
+                f"{self.who} needs 0 < sigma <= L and dim >= 1, but has sigma = {sigma}, L = {smoothness}, "
+                f"dim = {self.dim}"
+            )
+        if self.start is not None and (
+            self.start.shape != (self.dim,) or not np.isfinite(self.start).all()
+        ):
+            raise UserCodeError(f"{self.who}'s start must be {self.dim} finite numbers")
+        self.states_constants = self._sigma > 0 and self._smoothness is not None
+        if shard.X is not None and _takes_rows(getattr(inner, "grad", None)):
+            self.rows = shard.X.shape[0]
         self.has_grad = hasattr(inner, "grad")
         self.has_conjugate = hasattr(inner, "grad_conjugate")
         if not (self.has_grad or self.has_conjugate):
             raise UserCodeError(f"{self.who} needs a method grad(x) or grad_conjugate(dual)")
+        if not (self.has_grad or self.states_constants):
+            raise UserCodeError(f"{self.who} needs the numbers sigma and L, or a method grad(x)")
 
-    def _ask(self, method: str, at: Array) -> Array:
+    def _ask(self, method: str, at: Array, *more: Any) -> Array:
         who = f"{self.who}'s {method}"
-        vector = as_vector(who, call(who, getattr(self.inner, method), at.copy()), self.dim)
-        if not np.isfinite(vector).all():
+        vector = as_vector(who, call(who, getattr(self.inner, method), at.copy(), *more), self.dim)
+        # Far out, a step that is too long is to blame, and the run reports that it diverged.
+        if not np.isfinite(vector).all() and np.abs(at).max() < 1e30:
             raise UserCodeError(f"{who} returned NaN or infinity at a point of norm {norm(at):.3g}")
         return vector
 
@@ -89,7 +118,26 @@ class CustomObjective(Objective):
 
     @property
     def smoothness(self) -> float:
+        if self._smoothness is None:
+            self._smoothness = max(self._steepest(), self._sigma) or 1.0
         return self._smoothness
+
+    def _steepest(self) -> float:
+        """By power iteration at the start. It is an estimate of L, and no bound."""
+        x = np.zeros(self.dim) if self.start is None else self.start
+        slope, radius = self.grad(x), 1e-2 * (norm(x) or 1.0)
+        move, found = np.random.default_rng(0).standard_normal(self.dim), 0.0
+        for _ in range(12):
+            if not norm(move):
+                break
+            move = self.grad(x + move * (radius / norm(move))) - slope
+            last, found = found, max(found, norm(move) / radius)
+            if found < 1.01 * last:
+                break
+        return 1.1 * found
+
+    def sampled_grad(self, x: Array, rows: Indices) -> Array:
+        return self._ask("grad", x, rows)
 
     def share(self, nodes: int) -> float:
         return self._share
@@ -131,6 +179,9 @@ class CustomObjective(Objective):
 
     def check(self) -> None:
         """Look for two points that contradict σ or L. Finding none is evidence, not proof."""
+        if not self.states_constants:
+            self.grad(np.zeros(self.dim) if self.start is None else self.start)
+            return
         rng = np.random.default_rng(0)
         if self.has_grad:
             self._probe(self.grad, np.zeros(self.dim), 1.0, rng, inverse=False)

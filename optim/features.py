@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .vectors import Array
+from .vectors import Array, Indices
 
 _BLOCK_ROWS = 1024  # weighting all rows at once would copy the matrix
 _EXACT_COLUMNS = 400
@@ -21,6 +21,9 @@ class Features:
 
     def back(self, slopes: Array) -> Array:
         """Xᵀ·slopes, for a vector or a matrix."""
+        raise NotImplementedError
+
+    def take(self, rows: Indices) -> "Features":
         raise NotImplementedError
 
     def gram(self, weights: Array | None = None) -> Array:
@@ -60,6 +63,9 @@ class Dense(Features):
     def back(self, slopes: Array) -> Array:
         return (slopes.T @ self.matrix).T
 
+    def take(self, rows: Indices) -> Features:
+        return Dense(self.matrix[rows])
+
     def _blocks(self) -> list[slice]:
         return [slice(at, at + _BLOCK_ROWS) for at in range(0, self.rows, _BLOCK_ROWS)]
 
@@ -97,6 +103,9 @@ class Sparse(Features):
         product: Array = self.transposed @ slopes
         product -= np.multiply.outer(self.shift, slopes.sum(axis=0))
         return product
+
+    def take(self, rows: Indices) -> Features:
+        return Sparse(self.matrix[rows], self.shift)
 
     def _with(self, values: Array) -> Any:
         matrix = self.matrix

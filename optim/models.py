@@ -12,7 +12,7 @@ import numpy as np
 from .features import Features
 from .objectives import Cost, Objective
 from .solvers import Inverter, Newton, QuasiNewton
-from .vectors import Array, Vector
+from .vectors import Array, Indices, Vector
 
 MAX_MATRIX_DIM = 2001
 MAX_MATRICES = 500_000_000  # nodes × dimension²
@@ -35,6 +35,7 @@ class Model(Objective):
         self.features, self.labels, self.total, self.narrow = features, labels, total, is_narrow
         self.classes = 1 if labels.ndim == 1 else labels.shape[1]
         self.dim = features.columns * self.classes
+        self.rows = features.rows
         self.penalty = l2 * features.rows / total
 
     @property
@@ -69,6 +70,12 @@ class Model(Objective):
     def grad(self, x: Array) -> Array:
         slope = self.features.back(self.slopes(self.scores(x), self.labels))
         return slope.ravel() / self.total + self.penalty * x
+
+    def sampled_grad(self, x: Array, rows: Indices) -> Array:
+        some = self.features.take(rows)
+        scores = some.times(x if self.classes == 1 else x.reshape(-1, self.classes))
+        slope = some.back(self.slopes(scores, self.labels[rows]))
+        return slope.ravel() * (self.rows / len(rows) / self.total) + self.penalty * x
 
     def shared_hessian(self, x: Array) -> Array:
         """One columns × columns matrix for all classes. With a single one, it is the Hessian."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .vectors import Array, Vector
+from .vectors import Array, Indices, Vector
 
 
 @dataclass(slots=True)
@@ -22,6 +22,9 @@ class Objective:
     dim: int
     closed_form = False  # ∇f* is a few array operations
     has_grad = True
+    rows = 0  # that `sampled_grad` can draw from
+    start: Array | None = None  # where the primal methods begin, if not at zero
+    states_constants = True  # σ > 0 and L are known, as the dual methods need
 
     @property
     def sigma(self) -> float:
@@ -40,6 +43,10 @@ class Objective:
         raise NotImplementedError
 
     def grad(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def sampled_grad(self, x: Array, rows: Indices) -> Array:
+        """An unbiased estimate of the gradient from some rows."""
         raise NotImplementedError
 
     def hessian(self, x: Array) -> Array:

@@ -166,8 +166,30 @@ class Spectrum:
     @cached_property
     def plain_range(self) -> tuple[float, float]:
         """The second smallest and the largest eigenvalue with all weights 1."""
-        ones = np.ones(len(self.i))
-        return self.gap(ones)[0], self.top(ones, np.ones(self.n))
+        return self._range(np.ones(len(self.i)))
+
+    @cached_property
+    def metropolis(self) -> Array:
+        weights: Array = 1 / (1 + self.degree)
+        return weights
+
+    @cached_property
+    def metropolis_range(self) -> tuple[float, float]:
+        """The same for I − W, with the Metropolis matrix W."""
+        return self._range(self.metropolis)
+
+    def _range(self, weights: Array) -> tuple[float, float]:
+        return (
+            (self.gap(weights)[0], self.top(weights, np.ones(self.n)))
+            if len(weights)
+            else (1.0, 1.0)
+        )
+
+    def mixing_times(self, rates: Array) -> tuple[float, float]:
+        """χ₁, one over the gap, and χ₂, half the largest effective resistance of an edge."""
+        if not len(rates):
+            return 0.5, 0.5
+        return 1 / self.gap(rates)[0], float(self.resistances(rates).max()) / 2
 
     def resistances(self, weights: Array) -> Array:
         """Each edge's effective resistance; on large graphs the upper bound 1/weight."""

@@ -23,11 +23,13 @@ class Steps:
 
     def __init__(self, graph: Spectrum, curvature: Curvature) -> None:
         self.graph, self.curvature = graph, curvature
-        self.s = 1 / curvature.sigma[graph.i] + 1 / curvature.sigma[graph.j]
+        # Without strong convexity there is no dual step, and nothing will ask for one.
+        sigma = curvature.sigma if curvature.sigma.all() else curvature.smoothness
+        self.s = 1 / sigma[graph.i] + 1 / sigma[graph.j]
         self.matrix: Array | None = None
         self.spread = 0.5
         # The larger end's part in closing the gap: a half between equals, and at most one.
-        self.uneven = 1 / np.minimum(curvature.sigma[graph.i], curvature.sigma[graph.j]) / self.s
+        self.uneven = 1 / np.minimum(sigma[graph.i], sigma[graph.j]) / self.s
         if (hessians := curvature.hessians) is not None and len(self.s):
             inverses = np.linalg.inv(hessians)
             self.matrix = np.linalg.inv(inverses[graph.i] + inverses[graph.j]).astype(np.float64)

@@ -21,6 +21,7 @@ class Settings(Note, frozen=True):
     faults: tuple[Fault, ...] = ()
     nodes: int = 1  # in the whole network
     edges: int = 0
+    batch: int | None = None
 
 
 class EdgeSpec(NamedTuple):
@@ -39,6 +40,7 @@ class NodeSpec(Note, frozen=True):
     index: int
     name: str
     edges: list[EdgeSpec]
+    delay: float = 1.0  # the node's own, which a gradient takes
 
 
 class SparseRows(Note, frozen=True):

@@ -24,6 +24,7 @@ EXIT_CODES = {
     "failed": 1,
     "timeout": 3,
     "diverged": 3,
+    "stalled": 3,
     "partitioned": 3,
     "interrupted": 130,
 }
@@ -94,6 +95,8 @@ class Result:
     curve: dict[str, Array] = field(default_factory=dict, repr=False)
     # A folder of format 1 has none of these.
     measure: str = "local"
+    step_size: float | None = None
+    floor: float | None = None
     passes: float | None = None
     hessians: float | None = None
     bytes: int | None = None

@@ -24,6 +24,7 @@ from .report.build import write_report
 from .report.words import comparison_command
 from .runs import Run, label, panels_of
 from .summary import summarise, summary_table
+from .tune import tuned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,8 +34,8 @@ _COLUMNS = (
     "units", "exchanges", "refusals", "messages", "drift", "overloaded", "backoffs",
 )  # fmt: skip
 _LATER_COLUMNS = (
-    "measure", "passes", "hessians", "bytes", "passes_to_tol", "bytes_to_tol", "loss", "test_loss",
-    "accuracy", "resolution", "assisted", "doubts",
+    "measure", "step_size", "passes", "hessians", "bytes", "passes_to_tol", "bytes_to_tol", "loss",
+    "test_loss", "accuracy", "resolution", "assisted", "doubts",
 )  # fmt: skip
 
 
@@ -133,6 +134,7 @@ def run_comparison(options: Options, observer: Observer) -> Comparison:
         manifest.command = comparison_command(options, jobs, manifest)
         manifest.write()
         try:
+            jobs = tuned(jobs, manifest, observer) if options.tune else jobs
             runs = _run_jobs(jobs, manifest, observer)
         except KeyboardInterrupt:
             observer.inform(f"to resume, repeat the command with --out {folder}")

@@ -14,7 +14,7 @@ from ..optim.vectors import Array
 def forecast(plan: Plan) -> dict[str, Any]:
     """What `lossnet plan` prints. `proved` holds theorems, and `estimated` does not."""
     network, problem, options = plan.network, plan.problem, plan.options
-    kappa = float(problem.smoothness.max() / problem.sigma.min())
+    kappa = problem.condition
     tol, planned = options.tol or DEFAULT_TOL, plan.tuning.rates
     estimated = {
         "units_to_tol": estimate_units(plan),
@@ -49,7 +49,7 @@ def forecast(plan: Plan) -> dict[str, Any]:
         },
         "eta": eta,
         "beta": None if eta is None else float((plan.tuning.lead / plan.tuning.s).max()),
-        "proved": _proved(plan, ppp_gap, kappa, tol),
+        "proved": _proved(plan, ppp_gap, kappa, tol) if problem.strongly_convex else None,
         "bottlenecks": _bottlenecks(plan, mode),
     }
 

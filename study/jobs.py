@@ -8,8 +8,8 @@ from typing import Any
 from ..coordinator.cluster.placement import place_together
 from ..coordinator.cluster.time_unit import Costs, choose_unit
 from ..experiment import values
-from ..experiment.errors import InputError, number_text
-from ..experiment.options import AUTO, ROLES, SEED, STUDY, Options
+from ..experiment.errors import InputError, listing, number_text
+from ..experiment.options import AUTO, ROLES, SEED, STUDY, VARIANT, Options
 from ..experiment.outline import Outline
 from ..experiment.plan import Plan, prepare, with_method
 from ..methods.base import CONJUGATE
@@ -32,21 +32,36 @@ class Job:
     value: str
     options: Options
     step: str | None = None  # the dual step that it should come to, if that is known
+    tunable: tuple[str, float, float] | None = None  # what `--tune` may search, and in what range
+
+    @property
+    def series(self) -> str:
+        return f"{self.swept}={self.value} " * bool(self.swept) + self.method
 
     @property
     def key(self) -> str:
-        return (
-            f"{self.swept}={self.value} " * bool(self.swept)
-            + f"{self.method} seed={self.options.seed}"
-        )
+        return f"{self.series} seed={self.options.seed}"
 
 
 def variant(method: Any) -> tuple[str, dict[str, Any]]:
     if not isinstance(method, str):
         return str(getattr(method, "__name__", "custom")), {"method": method}
     changes, name = {}, method
-    while (modifier := name.rpartition("+")[2]) in _MODIFIERS and "+" in name:
-        changes[_MODIFIERS[modifier]], name = modifier, name.rpartition("+")[0]
+    while "+" in name:
+        rest, _, modifier = name.rpartition("+")
+        key, equals, value = (part.strip() for part in modifier.partition("="))
+        if equals and "/" not in modifier:
+            if ROLES.get(key := key.replace("-", "_")) != VARIANT or key == "method":
+                own = (name.replace("_", "-") for name, role in ROLES.items() if role == VARIANT)
+                raise InputError(
+                    f"--methods {method}: a method's own settings are {listing(list(own)[1:], 12)}"
+                )
+            changes[key] = value
+        elif modifier in _MODIFIERS:
+            changes[_MODIFIERS[modifier]] = modifier
+        else:
+            break
+        name = rest
     return method.rpartition("/")[2], {**changes, "method": name}
 
 
@@ -78,7 +93,7 @@ def seeds_of(options: Options) -> tuple[int, ...]:
 def _default_methods(options: Options, base: Outline, known: list[str]) -> list[Any]:
     methods: list[Any] = list(known)
     if not methods:
-        for name in contenders(base.method.needs != CONJUGATE, options.dual_flags):
+        for name in contenders(base.method, options.dual_flags):
             try:
                 with_method(base, replace(base.options, method=name))
             except InputError:
@@ -147,7 +162,14 @@ def make_jobs(options: Options, known: list[str]) -> tuple[list[Job], float | No
         )
         # Methods take turns, so that a machine's slow minutes do not all fall on one of them.
         jobs += [
-            Job(name, swept, text, replace(plan.options, seed=seed), _step(plan))
+            Job(
+                name,
+                swept,
+                text,
+                replace(plan.options, seed=seed),
+                _step(plan),
+                _tunable(name, plan),
+            )
             for seed in seeds
             for name, plan in plans
         ]
@@ -158,3 +180,10 @@ def make_jobs(options: Options, known: list[str]) -> tuple[list[Job], float | No
 
 def _step(plan: Outline) -> str | None:
     return plan.step if isinstance(plan, Plan) and plan.method.needs == CONJUGATE else None
+
+
+def _tunable(listed: str, plan: Outline) -> tuple[str, float, float] | None:
+    """A parameter that the user has set stays as it is."""
+    if (found := plan.method.tunable) is None or found[0] in variant(listed)[1]:
+        return None
+    return found if getattr(plan.options, found[0]) == getattr(Options, found[0]) else None

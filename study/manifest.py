@@ -29,6 +29,7 @@ class Manifest(msgspec.Struct, dict=True):
     time_unit: float | None
     runs: list[Entry]
     sha256: dict[str, str] = {}  # of the inputs that all runs share
+    tuned: dict[str, dict[str, Any]] = {}  # what `--tune` tried and chose for each method
     command: str = ""
     methods: list[str] = []  # those that it runs when none are named
 

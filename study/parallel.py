@@ -4,7 +4,7 @@ import contextlib
 import os
 import signal
 import tempfile
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import BrokenExecutor, as_completed
 from dataclasses import replace
 from functools import partial
@@ -18,6 +18,7 @@ from ..experiment.options import Options
 from ..node.system import ENVIRONMENT, cores, die_with_parent
 from ..results.digests import checksums
 
+Task = tuple[Any, ...]  # a function's arguments, with its Options first
 Ended = tuple[int, str, list[str]]  # which of the options, the status, and the warnings
 
 
@@ -27,36 +28,17 @@ def _settle_in() -> None:
     die_with_parent()
 
 
-def _simulate_here(number: int, options: Options) -> Ended:
-    result = execute(options, True, Observer())
-    return number, result.status, result.warnings
-
-
-def _simulate_afar(
-    number: int, options: Options, sums: dict[str, str]
-) -> tuple[Ended, dict[str, bytes]]:
-    """The host may not share our disk, so the run folder comes back as bytes."""
-    found = checksums(options)
-    if wrong := [
-        path for name, (path, _) in options.files().items() if found.get(name) != sums.get(name)
-    ]:
-        raise InputError(
-            f"{wrong[0]} is missing or differs on a Dask worker; it must lie at that path on all hosts"
-        )
-    with tempfile.TemporaryDirectory() as scratch:
-        ended = _simulate_here(number, replace(options, out=scratch))
-        files = (path for path in Path(scratch).rglob("*") if path.is_file())
-        return ended, {str(path.relative_to(scratch)): path.read_bytes() for path in files}
-
-
-def _in_processes(todo: list[Options], count: int) -> Iterator[Ended]:
+def _in_processes(
+    work: Callable[..., Any], tasks: list[Task], count: int
+) -> Iterator[tuple[int, Any]]:
     # Unlike the standard pool, loky's needs no `__main__` guard, and sends classes from notebooks.
     from loky import ProcessPoolExecutor
 
     pool = ProcessPoolExecutor(count, initializer=_settle_in, env=ENVIRONMENT)
     try:
-        for future in as_completed([pool.submit(_simulate_here, *job) for job in enumerate(todo)]):
-            yield future.result()
+        futures = {pool.submit(work, *task): number for number, task in enumerate(tasks)}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
     except BrokenExecutor as error:
         raise InputError(
             f"a simulation's process was lost; if memory ran out, lower --jobs ({error!s:.200})"
@@ -65,7 +47,18 @@ def _in_processes(todo: list[Options], count: int) -> Iterator[Ended]:
         pool.shutdown(kill_workers=True)
 
 
-def _on_dask(todo: list[Options], given: Any) -> Iterator[Ended]:
+def _afar(work: Callable[..., Any], sums: dict[str, str], options: Options, *more: Any) -> Any:
+    found = checksums(options)
+    if wrong := [
+        path for name, (path, _) in options.files().items() if found.get(name) != sums.get(name)
+    ]:
+        raise InputError(
+            f"{wrong[0]} is missing or differs on a Dask worker; it must lie at that path on all hosts"
+        )
+    return work(options, *more)
+
+
+def _on_dask(work: Callable[..., Any], tasks: list[Task], given: Any) -> Iterator[tuple[int, Any]]:
     try:
         import distributed
 
@@ -73,34 +66,51 @@ def _on_dask(todo: list[Options], given: Any) -> Iterator[Ended]:
     except ImportError as error:
         raise InputError(f"--dask needs the extra lossnet[dask]: {error}") from None
     with contextlib.ExitStack() as stack:
-        client = connect(given)
+        client, futures = connect(given), {}
         if client is not given:
             stack.callback(client.close)
-        anchored = [replace(options, dask=None).anchored(Path.cwd()) for options in todo]
-        futures = [
-            client.submit(partial(_simulate_afar, k, options, checksums(options)), pure=False)
-            for k, options in enumerate(anchored)
-        ]
-        stack.callback(client.cancel, futures)
-        for future in distributed.as_completed(futures, loop=client.loop):
-            ended, files = future.result()
-            for name, content in files.items():
-                (path := Path(str(todo[ended[0]].out), name)).parent.mkdir(
-                    parents=True, exist_ok=True
-                )
-                path.write_bytes(content)
-            yield ended
+        for number, (options, *more) in enumerate(tasks):
+            options = replace(options, dask=None).anchored(Path.cwd())
+            futures[
+                client.submit(partial(_afar, work, checksums(options), options, *more), pure=False)
+            ] = number
+        stack.callback(client.cancel, list(futures))
+        for future in distributed.as_completed(list(futures), loop=client.loop):
+            yield futures[future], future.result()
+
+
+def side_by_side(
+    work: Callable[..., Any], tasks: list[Task], how: Options
+) -> Iterator[tuple[int, Any]]:
+    """Each task's number and value, in any order."""
+    if how.dask is not None and tasks:
+        return _on_dask(work, tasks, how.dask)
+    if (count := min(how.jobs or cores(), len(tasks))) > 1:
+        return _in_processes(work, tasks, count)
+    return ((number, work(*task)) for number, task in enumerate(tasks))
+
+
+def _simulate(options: Options, send_back: bool) -> tuple[str, list[str], dict[str, bytes]]:
+    """A Dask host may not share our disk, so its run folder comes back as bytes."""
+    with tempfile.TemporaryDirectory() as scratch:
+        result = execute(replace(options, out=scratch) if send_back else options, True, Observer())
+        files = {
+            str(p.relative_to(scratch)): p.read_bytes()
+            for p in Path(scratch).rglob("*")
+            if p.is_file()
+        }
+    return result.status, result.warnings, files
 
 
 def carry_out(todo: list[Options], observer: Observer) -> Generator[Ended, None, None]:
     """In any order. Runs on sockets go one at a time, since they measure this machine."""
-    if not todo:
-        return
-    first = todo[0]
-    if first.simulate and first.dask is not None:
-        yield from _on_dask(todo, first.dask)
-    elif first.simulate and (count := min(first.jobs or cores(), len(todo))) > 1:
-        yield from _in_processes(todo, count)
-    else:
+    if not todo or not todo[0].simulate:
         for number, options in enumerate(todo):
-            yield number, execute(options, options.simulate, observer).status, []
+            yield number, execute(options, False, observer).status, []
+        return
+    tasks: list[Task] = [(options, options.dask is not None) for options in todo]
+    for number, (status, warnings, files) in side_by_side(_simulate, tasks, todo[0]):
+        for name, content in files.items():
+            (path := Path(str(todo[number].out), name)).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+        yield number, status, warnings

@@ -95,6 +95,8 @@ def finished(manifest: Manifest, job: Job, sums: dict[str, str]) -> Run | None:
     if recorded != sums or (job.step and job.options.step != AUTO and run.result.step != job.step):
         return None
     limits = signature(vars(job.options), {}, job.options.simulate)
+    if job.tunable and run.signature[job.tunable[0]] != limits[job.tunable[0]]:
+        return None  # it ran with `--tune` and this is without, or the other way round
     cut_short = not run.result.converged and differing([run.signature, limits], [LIMIT])
     return None if cut_short else run
 

@@ -72,12 +72,29 @@ def _speedup(
     return (whole, min(each), max(each)) if len(each) > 1 else (whole, None, None)
 
 
+def _settings(run: Run) -> dict[str, float]:
+    """The method's own numbers, whether given or tuned."""
+    method = METHODS.get(run.result.method)
+    found = {"step_size": run.result.step_size} if run.result.step_size else {}
+    own = (
+        (*method.takes[1:], *(method.tunable or ("",))[:1])
+        if method
+        else ("batch", "step_decay", "momentum")
+    )
+    return found | {
+        name: value
+        for name in ("momentum", "penalty", "batch", "step_decay")
+        if name in own and (value := run.experiment.get(name)) not in (None, 1.0)
+    }
+
+
 def _row(group: list[Run]) -> Row:
     times, results = [run.time for run in group], [run.result for run in group]
     return {
         "setting": group[0].setting,
         "method": group[0].series,
         "step": results[0].step,
+        "settings": _settings(group[0]),
         "runs": len(group),
         "converged": sum(result.converged for result in results),
         "in": group[0].time_label,
@@ -175,7 +192,18 @@ def summary_table(rows: list[Row]) -> list[list[str]]:
     cells: dict[str, Callable[[Row], str]] = {
         "setting": lambda row: row["setting"],
         "method": lambda row: row["method"],
-        "step": lambda row: row["step"] or "–",
+        "step": lambda row: (
+            ", ".join(
+                filter(
+                    None,
+                    [
+                        row["step"],
+                        *(f"{k.replace('_', ' ')} {v:.3g}" for k, v in row["settings"].items()),
+                    ],
+                )
+            )
+            or "–"
+        ),
         "converged": lambda row: f"{row['converged']}/{row['runs']}",
         "median": _time,
         "range": lambda row: (

@@ -192,7 +192,8 @@ class Gossip:
             slot = lost[0]
             what = f"lost {slot.describe(plan.network.names)}: {slot.link.lost}"
             if RESTART not in plan.method.survives:
-                raise RunFailed(f"{what}; {plan.method.name} needs every node in every round")
+                when = "in every round" if plan.schedule.lockstep else "to keep its state"
+                raise RunFailed(f"{what}; {plan.method.name} needs every node {when}")
             if slot.incarnation >= plan.options.restarts:
                 raise RunFailed(
                     f"{what}; it was already replaced {slot.incarnation} times (--restarts)"

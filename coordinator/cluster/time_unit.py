@@ -60,14 +60,22 @@ def show(seconds: float) -> str:
 def choose_unit(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
     graph, rates, schedule = plan.network.spectrum, plan.tuning.rates, plan.schedule
     if not len(rates.delay):
-        return SHORTEST_DELAY
+        return round_up(max(SHORTEST_DELAY, 20 * float(costs.solve.max())))
     messages, asks = schedule.traffic(graph, rates)
     late = asks * (ASK_SECONDS + costs.round_trip)  # seconds that a node loses in each unit
     work = messages * costs.message + graph.at_nodes(rates.expected) * (costs.vector + costs.solve)
+    if plan.method.has_clock():
+        work = work + (costs.solve + 2 * costs.message) / plan.network.node_delay
     shares = [float(work[nodes].sum()) for nodes in hosts]
     busiest = schedule.burst * max(max(shares), sum(shares) / len(shares) * costs.crowding)
     real = 2 * (costs.vector + costs.round_trip) + costs.solve[graph.i] + costs.solve[graph.j]
     fit = schedule.shortest_unit(rates.delay, real)
+    if (
+        plan.method.has_clock()
+    ):  # two alarms, and the work itself, must fit inside a gradient's delay
+        fit = max(
+            fit, float(((1.5 * costs.solve + 4 * SHORTEST_DELAY) / plan.network.node_delay).max())
+        )
     return round_up(max(busiest / TARGET_LOAD, fit, late / TARGET_SLIP))
 
 
@@ -77,6 +85,10 @@ def sample_seconds(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
     each = 3e-6 + costs.vector / 5 + costs.solve * solves
     effort = max(float(each[nodes].sum()) for nodes in hosts) * max(costs.crowding, 1)
     size = 8 * len(each) * plan.problem.dim * (2 if plan.needs_slopes else 1)
-    if plan.measure == "gradient" and not plan.needs_slopes:  # a pass over all rows
-        effort = max(effort, float(costs.solve.sum()) / 25)
+    passing = plan.measure == "gradient" and not plan.needs_slopes  # over all rows
+    if passing or (plan.needs_slopes and plan.method.takes):
+        effort = max(
+            effort,
+            float(costs.solve.sum()) * plan.gradients_a_pass / (5 if plan.method.takes else 25),
+        )
     return max(0.002, 0.001 * len(hosts), 25 * effort, size / SAMPLE_BYTES_A_SECOND)

@@ -162,7 +162,7 @@ class ErrorMeter:
         return _squares(slope) / part.pull + _squares(rows - mean) / (_squares(rows) or 1.0)
 
     def drift(self, conserved: Array) -> float:
-        least = 1e-4 * float(self.plan.problem.sigma.min())
+        least = 1e-4 * float(self.plan.problem.sigma.min()) or 1e-300
         # Where the duals should be zero, their norms are round-off and no scale to divide by.
         return max(
             norm(rows.sum(axis=0))

@@ -4,6 +4,8 @@ from array import array
 from math import isfinite, nan
 from time import monotonic
 
+import numpy as np
+
 from ...experiment.faults import describe
 from ...experiment.plan import Plan
 from ...methods.tuning import Tuning
@@ -13,11 +15,19 @@ from ...results.result import CURVE, Row
 from ..journal import Journal
 from ..tuner import Tuner
 from .error import ErrorMeter
+from .floor import FloorWatch
 from .scores import Scorer, Scores
 from .stopping import StoppingRule, Verdict
 from .totals import Totals
 
 TRACED_EXCHANGES = 10_000
+
+
+def _awaits_slopes(sample: Sample) -> bool:
+    """A slow node has not yet measured its gradient, so the sample says nothing of the error."""
+    if sample.slopes is None or sample.overflow is not None:
+        return False
+    return bool(np.isposinf(sample.slopes).all(axis=1).any() and np.isfinite(sample.x).all())
 
 
 class Monitor:
@@ -33,6 +43,8 @@ class Monitor:
         self.plan, self.journal, self.tuner = plan, journal, tuner
         self.meter = ErrorMeter(plan, start, optima)
         self.scorer = Scorer(plan)
+        self.watch = FloorWatch(plan)
+        self.floor: float | None = None
         self.scores = Scores()
         self.spent_to_tol = nan, Spent()  # at the latest crossing
         self.stopping = StoppingRule(plan)
@@ -85,6 +97,7 @@ class Monitor:
         if self.error <= self.plan.options.tol:
             self.stopping.tol = self.plan.options.tol * self.meter.strictness(sample)
         row = self._row(final=False)
+        self.watch.times.append(now)
         if journal.folder is not None:
             row["iterate"] = journal.folder.add_sample(row, sample.x)
         for name, column in self.curve.items():
@@ -125,6 +138,8 @@ class Monitor:
 
     def observe(self, now: float, sample: Sample) -> Verdict:
         journal = self.journal
+        if _awaits_slopes(sample) and self.curve["error"]:
+            return Verdict.GO
         self._measure(now, sample)
         self.drift = None
         journal.observer.progress(self.elapsed, journal.units(now), self.error, self.exchanges)
@@ -133,6 +148,10 @@ class Monitor:
         verdict = self.stopping.sample(now, self.error, sample.upsets, sample.overflow)
         if self.stopping.crossing == now and self.spent_to_tol[0] != now:
             self.spent_to_tol = now, self.spent
+        if verdict is Verdict.GO and self.plan.options.tol:
+            passes = self.spent.passes / len(sample.x)
+            if floor := self.watch.stalled(self.curve["error"], passes, self.stopping.last_fault):
+                return self.stopping.end("stalled", self._at_floor(floor))
         if verdict is Verdict.FALL_BACK:
             self.tuner.fall_back()
             journal.event(now, "fallback", self.stopping.message)
@@ -151,6 +170,13 @@ class Monitor:
             journal.assist("Hessians")
             return Verdict.RETUNE
         return verdict
+
+    def _at_floor(self, floor: float, verb: str = "stalls") -> str:
+        self.floor = floor
+        return (
+            f"{self.plan.method.name} is not exact at a constant step, and {verb} at an error of "
+            f"{floor:.1e}; lower --step-size, or give --step-decay"
+        )
 
     def count(self, host: int, counts: Counts) -> None:
         self.totals.latest[host] = counts
@@ -189,6 +215,8 @@ class Monitor:
         if self.now < self.stopping.last_fault:
             why = f"time ran out before the last fault, at {self.stopping.last_fault:g} units"
             return "timeout" if tol else "finished", why
+        if floor := self.watch.floor(self.curve["error"], self.stopping.last_fault):
+            return "timeout" if tol else "finished", self._at_floor(floor, "seems to stall")
         if not tol:
             return "finished", ""
         if self.error <= tol:

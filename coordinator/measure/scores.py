@@ -26,11 +26,11 @@ class Scores(NamedTuple):
     accuracy: float | None = None
 
 
-def _effort(recipe: Recipe) -> float:
+def _effort(recipe: Recipe, dim: int) -> float:
     """Of scoring one point."""
     if (features := features_of(recipe)) is None:
-        return float(recipe.dim)
-    classes = max(1, recipe.dim // features.columns)
+        return float(dim)
+    classes = max(1, dim // features.columns)
     return classes * (features.stored * (1 if recipe.sparse is None else 6) + ROW * features.rows)
 
 
@@ -51,10 +51,14 @@ class Scorer:
     def __init__(self, plan: Plan) -> None:
         self.problem = problem = plan.problem
         nodes, held = len(problem.recipes), problem.held_out
-        self.pass_effort = sum(_effort(recipe) for recipe in problem.recipes) + CALL * nodes
+        self.pass_effort = (
+            sum(_effort(recipe, problem.dim) for recipe in problem.recipes) + CALL * nodes
+        )
         self.points = nodes if nodes * self.pass_effort <= MOST_EFFORT else min(nodes, FEW_NODES)
         self.loss_budget = Budget(self.points * (self.pass_effort - CALL * nodes) + CALL * nodes)
-        self.test_budget = Budget(0.0 if held is None else self.points * _effort(held) + CALL)
+        self.test_budget = Budget(
+            0.0 if held is None else self.points * _effort(held, problem.dim) + CALL
+        )
         self.tester = (
             None if held is None or problem.kind == "custom" else build_objective(held, None)
         )

@@ -5,6 +5,7 @@ from enum import Enum, auto
 
 from ...experiment.faults import describe
 from ...experiment.plan import Plan
+from ...methods.base import CONJUGATE
 from ...protocol.faults import change_times
 from .error import NOISE
 
@@ -36,13 +37,12 @@ class StoppingRule:
         self.crossing: float | None = None  # the first sample within the tolerance
         self.resolution: float | None = None  # how long before it the sample above it was taken
         self._previous = 0.0
-        self._best = 1.0
+        self._best = 1.0 if plan.method.needs == CONJUGATE else math.inf
         self._upsets: int | None = 0
         self._rested = False
         self._next_rest = 0.0
         # The dual gap falls steadily, but the error may first rise by the condition number.
-        kappa = float(plan.problem.smoothness.max() / plan.problem.sigma.min())
-        self._rise = max(1e4, 10 * kappa)
+        self._rise = max(1e4, 10 * plan.problem.condition) if plan.problem.strongly_convex else 1e8
 
     def end(self, status: str, message: str) -> Verdict:
         self.status, self.message = status, message
@@ -64,7 +64,7 @@ class StoppingRule:
             return self._diverged(f"node {name} computed a step that is not finite", True)
         if not math.isfinite(error):
             return self._diverged("the error is not finite", True)
-        limit = self._rise * max(self._best, NOISE)
+        limit = self._rise * max(self._best, NOISE if self.plan.method.exact else 1.0)
         if self.stalled and self.can_fall_back:
             return self._diverged(f"the error stays at {error:.1e}", True)
         if not (self._can_back_off() or self.can_fall_back):
@@ -98,7 +98,7 @@ class StoppingRule:
             self.message = f"{why}: the curvature step overshoots; started over with the scalar one"
             return Verdict.FALL_BACK
         if not self._can_back_off():
-            return self.end("diverged", why)
+            return self.end("diverged", why + "; lower --step-size" * bool(self.plan.method.takes))
         self.backoffs += 1
         self.momentum = min(self.momentum / 2, 1.0) if self.backoffs < MAX_BACKOFFS else 0.0
         self.message = f"{why}: momentum lowered to {self.momentum:g}" + ", started over" * hopeless
@@ -110,8 +110,9 @@ class StoppingRule:
             if fault.at <= now and fault.harm not in self.plan.method.survives:
                 names = self.plan.network.names
                 who = " and ".join(f"node {names[k]}" for k in fault.nodes)
+                needy = "every round" if self.plan.schedule.lockstep else "its answer"
                 return (
                     f"{self.plan.method.name} cannot go on after `{describe(fault, names)}` at "
-                    f"{fault.at:g} units: every round needs {who}"
+                    f"{fault.at:g} units: {needy} needs {who}"
                 )
         return None

@@ -63,6 +63,8 @@ class Simulation:
     def _first_interval(self) -> float:
         """A power of two, so that samples fall on the whole units at which rounds end."""
         wanted = min(1.0, estimate_units(self.plan) / 200 or 1.0)
+        if self.plan.measure == "gradient" or self.slopes:  # a sample then takes a whole pass
+            wanted *= self.plan.gradients_a_pass
         return float(2.0 ** math.floor(math.log2(wanted)))
 
     def _gossip(

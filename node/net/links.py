@@ -15,6 +15,7 @@ from .channel import Channel, Keys, Listener, dial
 from .timers import Clock, Timers
 
 FIRST_RETRY, LAST_RETRY = 0.001, 0.25  # seconds
+MAX_BACKLOG = 1 << 16  # bytes
 MAX_DIALS = 64  # at once, to each worker
 
 
@@ -49,6 +50,8 @@ class Link:
         if mesh.conditions.drop and mesh.rng.random() < mesh.conditions.drop:
             # The sender goes on as if the message had left, until it hears of the reset.
             self.transport.abort()
+            return
+        if self.agent.lossy and self.transport.get_write_buffer_size() > MAX_BACKLOG:
             return
         frame = encode(message)
         try:

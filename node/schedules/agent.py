@@ -82,6 +82,7 @@ class Agent:
     """One node's method and links. Each schedule's subclass decides when and how it exchanges."""
 
     has_deadlines = False
+    lossy = False  # a message may be left out where the link is congested
 
     def __init__(
         self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
@@ -94,6 +95,8 @@ class Agent:
         self.rng = Random(f"{settings.seed}/{self.index}")
         self.offload: Offload | None = None  # set by a driver, to compute away from its event loop
         self.horizon = inf  # the longest that the method's state may mix without an exchange
+        self.delay = 1.0  # of its own gradients, as it is now
+        self.life = 0  # counts blankings, so that work begun before one is not used after it
         self.running = False
         self.frozen = False
         self.refusals = 0
@@ -101,7 +104,26 @@ class Agent:
 
     def blank(self) -> None:
         """Forget all progress. The links must be down."""
+        self.life += 1
         self.method.start()
+
+    def compute(
+        self, now: float, work: Callable[[], Any], then: Callable[[float, Any], None]
+    ) -> None:
+        """Do work that may call the objective, and pass on the time and its value."""
+        if self.offload is None:
+            then(now, work())
+            return
+        life = self.life
+
+        def done(later: float, value: Any) -> None:
+            if self.life == life:
+                then(later, value)
+
+        self.offload(lambda _: work(), None, done)
+
+    def catch_up(self, now: float) -> None:
+        """Bring the method's state to the present."""
 
     def tune(self, numbers: dict[str, float], horizon: float) -> None:
         """Take the method's constants. Those of the edges are already in place."""
@@ -155,13 +177,13 @@ class Agent:
     def thaw(self, now: float) -> None:
         self.frozen = False
 
-    def draw_hold(self, edge: Edge) -> float:
-        """The delay of one exchange. Every kind of jitter keeps the mean."""
+    def jittered(self, delay: float) -> float:
+        """The delay of one exchange or gradient. Every kind of jitter keeps the mean."""
         if self.settings.jitter is None:
-            return edge.hold
+            return delay
         kind, amount = self.settings.jitter
         if kind == "uniform":
-            return edge.hold * self.rng.uniform(1 - amount, 1 + amount)
+            return delay * self.rng.uniform(1 - amount, 1 + amount)
         if kind == "exponential":
-            return edge.hold * (1 - amount + amount * self.rng.expovariate(1.0))
-        return edge.hold * self.rng.paretovariate(amount) * (amount - 1) / amount
+            return delay * (1 - amount + amount * self.rng.expovariate(1.0))
+        return delay * self.rng.paretovariate(amount) * (amount - 1) / amount

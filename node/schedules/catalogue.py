@@ -1,6 +1,7 @@
 """The schedules, by the names that methods ask for."""
 
-from ...methods.base import EDGE_LOCKS, NODE_LOCKS, ROUNDS
+from ...methods.base import BROADCAST, EDGE_LOCKS, NODE_LOCKS, ROUNDS
+from .broadcast import Broadcast
 from .edge_locks import EdgeLocks
 from .node_locks import NodeLocks
 from .rounds import Rounds
@@ -10,4 +11,5 @@ SCHEDULES: dict[str, Schedule] = {
     ROUNDS: Rounds(),
     NODE_LOCKS: NodeLocks(),
     EDGE_LOCKS: EdgeLocks(),
+    BROADCAST: Broadcast(),
 }

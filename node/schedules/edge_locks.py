@@ -69,7 +69,7 @@ class EdgeLockAgent(PairwiseAgent):
             return
         self.settle(now)
         if edge not in self.holding:
-            self.open[edge] = now, self.draw_hold(edge)
+            self.open[edge] = now, self.jittered(edge.hold)
             self.solve(now, edge, self._offer)
 
     def _offer(self, now: float, edge: Edge, offer: Payload) -> None:

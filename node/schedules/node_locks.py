@@ -97,7 +97,7 @@ class NodeLockAgent(PairwiseAgent):
             self._wind(now)
             return
         self.state = NEXT[IDLE][RING]
-        self.partner, self.since, self.hold = edge, now, self.draw_hold(edge)
+        self.partner, self.since, self.hold = edge, now, self.jittered(edge.hold)
         edge.send((REQUEST, edge.entry.count, self.hold, None))
 
     def receive(self, now: float, edge: Edge, message: Message) -> None:

@@ -11,6 +11,7 @@ from ...protocol.ledger import Entry
 from ...protocol.messages import COMMIT, LEDGER, NAMES, Message, Payload, alike
 from ...protocol.specs import Settings
 from .agent import Agent, Driver, Edge, Send
+from .gradient_clock import GradientClock
 
 # An exchange that both ends know: the offer, the answer, its gains, and +1 at the end that
 # offered or −1 at the end that answered.
@@ -29,10 +30,13 @@ class PairwiseAgent(Agent):
         self.mixed_at = 0.0  # the time that the method's state stands at
         self.mixing = False
         self.gain_count = 0
+        self.gradients = GradientClock(self) if method.has_clock() else None
         self.several = method.longest() is not None  # so the link alone cannot check shapes
 
     def blank(self) -> None:
         super().blank()
+        if self.gradients is not None:
+            self.gradients.blank()
         self.mixed_at, self.mixing, self.gain_count = 0.0, False, self.method.gain_count()
         for edge in self.edges:
             edge.entry, edge.lost_at = Entry(self.method.node.zero), inf
@@ -80,6 +84,13 @@ class PairwiseAgent(Agent):
             self.advance(now)
         self.mixed_at = now
         self.mixing = self.running and not self.frozen and self.method.mixes
+        if self.gradients is not None and self.running and not self.frozen:
+            self.gradients.wind(now)
+
+    def catch_up(self, now: float) -> None:
+        self.settle(now)
+        if self.mixing and now > self.mixed_at:
+            self.advance(now)
 
     def advance(self, now: float) -> None:
         elapsed, self.mixed_at = now - self.mixed_at, now

@@ -1,13 +1,11 @@
 """Rounds: a node's round ends when every one of its edges has taken its delay."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from math import inf
-from typing import Any
 
 import numpy as np
 
-from ...methods.base import Method
+from ...methods.base import CONJUGATE, Method
 from ...optim.rates import Rates
 from ...optim.spectral import Spectrum
 from ...optim.vectors import Array, bounded
@@ -26,37 +24,25 @@ class RoundAgent(Agent):
     ) -> None:
         super().__init__(method, edges, settings, driver)
         self.alarm = Alarm(self.ring)
-        self.life = 0  # counts blankings, so that work begun before one is not used after it
+        # With no neighbour, a method either has the answer at once or takes its rounds alone.
+        self.idle = not edges and (
+            method.needs == CONJUGATE or type(method).alone is not Method.alone
+        )
         self.round = 0  # rounds completed
         self.begun = 0
         self.limit: float = 0  # on the rounds that may begin
-        self.hurry = False
+        self.hurry = self.updating = False
         self.since = inf  # when this round's message left
         self.said: dict[int, tuple[Payload, dict[Edge, float]]] = {}  # with each edge's delay
         self.heard: dict[int, dict[Edge, tuple[float, float, Payload]]] = defaultdict(dict)
 
     def blank(self) -> None:
         super().blank()
-        self.life += 1
         self.alarm.at = self.since = inf
         self.round = self.begun = self.limit = 0
-        self.hurry = False
+        self.hurry = self.updating = False
         self.said.clear()
         self.heard.clear()
-
-    def _compute(
-        self, now: float, work: Callable[[], Any], then: Callable[[float, Any], None]
-    ) -> None:
-        if self.offload is None:
-            then(now, work())
-            return
-        life = self.life
-
-        def done(later: float, value: Any) -> None:
-            if self.life == life:
-                then(later, value)
-
-        self.offload(lambda _: work(), None, done)
 
     def start(self, now: float) -> None:
         self.running, self.hurry, self.limit = True, False, inf
@@ -76,7 +62,7 @@ class RoundAgent(Agent):
             self._begin(now)
 
     def at_rest(self) -> bool:
-        return self.round >= self.limit or not self.edges
+        return self.round >= self.limit or self.idle
 
     def thaw(self, now: float) -> None:
         super().thaw(now)
@@ -84,22 +70,19 @@ class RoundAgent(Agent):
         self._begin(now)
 
     def _begin(self, now: float) -> None:
-        if self.begun > self.round or self.begun >= self.limit or self.frozen or not self.edges:
+        if self.begun > self.round or self.begun >= self.limit or self.frozen or self.idle:
             return
         self.begun += 1
         self.since = now
-        self._compute(now, self.method.message, self._announce)
+        self.compute(now, self.method.message, self._announce)
 
     def _announce(self, now: float, x: Payload) -> None:
         if not bounded(x):
             self.driver.overflowed(self.index)
             return
-        if now > self.since:
-            self.overrun += now - self.since
-            for edge in self.edges:
-                edge.late += now - self.since
+        self._note_work(now)
         self.since = now
-        holds = {edge: self.draw_hold(edge) for edge in self.edges}
+        holds = {edge: self.jittered(edge.hold) for edge in self.edges}
         self.said[self.round] = x, holds
         self.said.pop(self.round - 2, None)
         for edge, hold in holds.items():
@@ -125,29 +108,46 @@ class RoundAgent(Agent):
 
     def _schedule(self, now: float) -> None:
         heard = self.heard[self.round]
-        if len(heard) < len(self.edges) or self.round not in self.said:
+        if len(heard) < len(self.edges) or self.round not in self.said or self.updating:
             return
         holds = self.said[self.round][1]
         # Both ends use the delay that the lower one drew.
-        due = max(
+        ends = [
             max(self.since, arrived) + (holds[edge] if self.index < edge.peer else hold)
             for edge, (arrived, hold, _) in heard.items()
-        )
+        ]
+        due = max(ends, default=self.since + self.delay * self.settings.inject)
         self.driver.set(self.alarm, now if self.hurry else max(now, due))
 
     def ring(self, now: float) -> None:
         if self.frozen:
             return
-        heard, x = self.heard.pop(self.round), self.said[self.round][0]
-        self.method.update(x, [heard[edge][2] for edge in self.edges])
-        for edge in self.edges:
-            edge.led += self.index < edge.peer
-        if self.since < self.driver.trace_until:
+        heard, sent = self.heard[self.round], self.said[self.round][0]
+        received = [heard[edge][2] for edge in self.edges]
+        if self.edges and self.since < self.driver.trace_until:
             slowest = max(self.edges, key=lambda edge: edge.hold)
             began = max(self.since, now - slowest.hold) if slowest.hold else self.since
             self.driver.trace.append((self.index, slowest.peer, began, now))
-        self.round += 1
+        self.since, self.updating = now, True
+        if self.method.needs == CONJUGATE:  # its update does not call the objective
+            self.method.update(sent, received)
+            self._end(now, None)
+        else:
+            self.compute(now, lambda: self.method.update(sent, received), self._end)
+
+    def _end(self, now: float, _: None) -> None:
+        self._note_work(now)
+        for edge in self.edges:
+            edge.led += self.index < edge.peer
+        del self.heard[self.round]
+        self.round, self.updating = self.round + 1, False
         self._begin(now)
+
+    def _note_work(self, now: float) -> None:
+        if now > self.since:
+            self.overrun += now - self.since
+            for edge in self.edges:
+                edge.late += now - self.since
 
 
 class Rounds(Schedule):

@@ -21,6 +21,7 @@ class Clocks:
     paper: bool
     instant: bool  # the P.p.p. model
     epsilon: float
+    node_delay: Array
     floor: float = 0.0  # no edge is planned as quicker than this
 
 

@@ -104,6 +104,7 @@ def comparison_command(options: Options, jobs: list[Job], manifest: Manifest) ->
     sweep = ["--sweep", f"{jobs[0].swept.replace('_', '-')}={','.join(points)}"] * bool(
         jobs[0].swept
     )
+    sweep += ["--tune"] * options.tune
     return _compare(
         manifest, folder(jobs[0]), list(methods.values()), list(seeds_of(options)), sweep
     )

@@ -102,7 +102,7 @@ def test_python_objects_reach_the_workers_and_the_folder_repeats_them():
 )
 def test_wrong_objectives_are_caught_before_the_run(changes, cause):
     with pytest.raises(lossnet.InputError, match=cause):
-        lossnet.run(graph="cycle:3", problem=bowl(**changes))
+        lossnet.run(graph="cycle:3", problem=bowl(**changes), method="cacdm")
     assert not Path("runs").exists()
 
 

@@ -27,7 +27,7 @@ class R(lossnet.UpdateRule):
 """
 # Every option that is not here must set two runs apart.
 HARMLESS = {"seed", "timeout", "max_units", "trace", "out", "json", "restarts", "startup_timeout", "listen",
-            "advertise", "secret_file", "methods", "seeds", "sweep", "simulate", "jobs"}  # fmt: skip
+            "advertise", "secret_file", "methods", "seeds", "sweep", "simulate", "jobs", "tune"}  # fmt: skip
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,26 @@
+"""Asynchronous decentralized parallel SGD.
+
+    a gradient:   x −= γ∇f(x), with x as it was when the gradient began
+    an exchange:  both ends go to their mean
+
+Lian, Zhang, Zhang and Liu, "Asynchronous decentralized parallel stochastic gradient descent".
+"""
+
+from ..optim.vectors import Vector
+from .base import EVERYTHING, NODE_LOCKS, Method, Neighbour
+
+
+class ADPSGD(Method):
+    name = "ad-psgd"
+    citation = "Lian et al."
+    schedule = NODE_LOCKS
+    exact = False
+    proof = "at equal speeds"
+    survives = EVERYTHING  # what a lost exchange shifts, the gradients pull back
+    retunes = True
+
+    def descend(self, gradient: Vector, point: Vector) -> None:
+        self.x = self.x - self.gamma * gradient
+
+    def exchange(self, edge: Neighbour, sent: Vector, received: Vector) -> None:
+        self.x = self.x - (sent - received) / 2

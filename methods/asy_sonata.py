@@ -1,0 +1,68 @@
+"""ASY-SONATA: gradient tracking with no locks and no answers. With d a node's degree, when it wakes
+
+    v = x − γt        x⁺ = (v + Σ v_j)/(d + 1)
+    t += Σ (s_j − ŝ_j) + ∇f(x⁺) − ∇f(x)        ŝ_j = s_j
+    t ← t/(d + 1)        s += t        send (v, s)
+
+The running sums s make up for lost messages. Here the sender weighs them, so no degree is sent.
+
+Tian, Sun and Scutari, "Achieving linear convergence in distributed asynchronous multi-agent optimization".
+"""
+
+import math
+
+from ..optim.rates import Rates
+from ..optim.vectors import Vector
+from .base import BROADCAST, Method, Neighbour
+from .tuning import Facts
+
+
+class AsySonata(Method):
+    name = "asy-sonata"
+    citation = "Tian, Sun and Scutari"
+    schedule = BROADCAST
+    proof = "at small steps"
+
+    tracker: Vector
+    slope: Vector  # at x
+    stepped: Vector  # v
+    sent: Vector  # s
+    heard: dict[Neighbour, tuple[Vector, Vector]]  # the newest (v_j, s_j)
+    used: Vector  # Σ ŝ_j
+
+    def start(self) -> None:
+        self.x = self.stepped = self.origin
+        self.tracker = self.slope = self.grad(self.x)
+        self.sent = self.used = zero = self.node.zero
+        self.heard = dict.fromkeys(self.node.neighbours, (self.x, zero))
+
+    def point(self) -> Vector:
+        self.stepped = self.x - self.gamma * self.tracker
+        return sum((v for v, _ in self.heard.values()), self.stepped) / (len(self.heard) + 1)
+
+    def descend(self, gradient: Vector, point: Vector) -> None:
+        arrived = sum((s for _, s in self.heard.values()), self.node.zero)
+        self.tracker = (self.tracker + (arrived - self.used) + (gradient - self.slope)) / (
+            len(self.heard) + 1
+        )
+        self.x, self.slope, self.used, self.sent = (
+            point,
+            gradient,
+            arrived,
+            self.sent + self.tracker,
+        )
+
+    def message(self) -> tuple[Vector, Vector]:
+        return self.stepped, self.sent
+
+    def hear(self, edge: Neighbour, received: tuple[Vector, Vector]) -> None:
+        self.heard[edge] = received
+
+    def longest(self) -> int:
+        return 2 * self.node.objective.dim
+
+    @classmethod
+    def default_step(cls, facts: Facts, rates: Rates) -> float:
+        # A slow node gathers its neighbours' sums for long, and then steps on all of them at once.
+        spread = float(rates.delay.max() / rates.delay.min()) if len(rates.delay) else 1.0
+        return 0.3 / math.sqrt(spread)

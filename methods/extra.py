@@ -1,0 +1,36 @@
+"""EXTRA, with W̃ = (I + W)/2.
+
+    x⁺ = W̃(2x − x⁻) − γ(∇F(x) − ∇F(x⁻)),    from x¹ = x⁰ − γ∇F(x⁰)
+
+Shi, Ling, Wu and Yin, "EXTRA: an exact first-order algorithm for decentralized consensus optimization".
+"""
+
+from collections.abc import Sequence
+
+from ..optim.vectors import Vector
+from .base import Method
+
+
+class EXTRA(Method):
+    name = "extra"
+    citation = "Shi, Ling, Wu and Yin"
+    proof = "yes"
+    step_size = 0.45
+
+    previous: Vector  # x⁻
+    last_step: Vector  # γ∇F(x⁻)
+
+    def start(self) -> None:
+        self.x = self.previous = self.origin
+        self.last_step = self.node.zero
+
+    def message(self) -> Vector:
+        return 2 * self.x - self.previous
+
+    def update(self, sent: Vector, received: Sequence[Vector]) -> None:
+        step = self.gamma * self.grad(self.x)
+        self.x, self.previous = (
+            (sent + self.mix(sent, received)) / 2 - step + self.last_step,
+            self.x,
+        )
+        self.last_step = step

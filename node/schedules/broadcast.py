@@ -1,0 +1,104 @@
+"""Broadcast: after each gradient a node tells all its neighbours, and it never waits for one."""
+
+from heapq import heappop, heappush
+from itertools import count
+
+import numpy as np
+
+from ...methods.base import Method
+from ...optim.rates import Rates
+from ...optim.spectral import Spectrum
+from ...optim.vectors import Array, bounded
+from ...protocol.framing import PeerError
+from ...protocol.messages import NAMES, ROUND, Message, Payload, alike
+from ...protocol.specs import Settings
+from .agent import Agent, Driver, Edge, Send
+from .gradient_clock import GradientClock
+from .schedule import Clocks, Schedule
+
+
+class BroadcastAgent(Agent):
+    """A message counts once its edge's delay has passed, unless a later one has come first."""
+
+    lossy = True
+
+    def __init__(
+        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
+    ) -> None:
+        super().__init__(method, edges, settings, driver)
+        self.gradients = GradientClock(self, self._send)
+        self.sent = 0
+        self.order = count()
+        self.latest: Payload = None  # of its own messages
+        self.arriving: list[tuple[float, int, int, Edge, Payload]] = []  # a heap, by due time
+        self.heard: dict[Edge, int] = {}  # the number of each neighbour's latest message
+
+    def blank(self) -> None:
+        super().blank()
+        self.gradients.blank()
+        self.arriving.clear()
+        self.heard.clear()
+        self.latest = self.method.message()
+
+    def start(self, now: float) -> None:
+        self.running = True
+        self.gradients.wind(now)
+
+    def pause(self, now: float) -> int:
+        self.running = False
+        return 0
+
+    def thaw(self, now: float) -> None:
+        super().thaw(now)
+        self.gradients.wind(now)
+
+    def finish(self, now: float, rounds: int, hurry: bool) -> None:
+        """Nothing that is in flight changes an estimate."""
+
+    def at_rest(self) -> bool:
+        return True
+
+    def link_up(self, now: float, edge: Edge, send: Send) -> None:
+        edge.send, edge.ready = send, True
+
+    def _send(self, now: float) -> None:
+        self.latest, self.sent = self.method.message(), self.sent + 1
+        if not bounded(self.latest):
+            self.driver.overflowed(self.index)
+            return
+        for edge in self.edges:
+            edge.send((ROUND, self.sent, self.jittered(edge.hold), self.latest))
+        if now < self.driver.trace_until:
+            self.driver.trace.append((self.index, self.index, max(now - self.delay, 0.0), now))
+
+    def receive(self, now: float, edge: Edge, message: Message) -> None:
+        kind, number, hold, payload = message
+        if kind != ROUND or not alike(payload, self.latest):
+            raise PeerError(f"{NAMES[kind]} of the wrong kind or shape in a broadcast")
+        if self.frozen:
+            edge.inbox[:] = [message]
+        else:
+            edge.led += self.index < edge.peer
+            heappush(self.arriving, (now + hold, next(self.order), number, edge, payload))
+
+    def catch_up(self, now: float) -> None:
+        while self.arriving and self.arriving[0][0] <= now:
+            *_, number, edge, payload = heappop(self.arriving)
+            if number > self.heard.get(edge, 0):
+                self.heard[edge] = number
+                self.method.hear(edge, payload)
+
+
+class Broadcast(Schedule):
+    agent = BroadcastAgent
+
+    def rates(self, graph: Spectrum, delay: Array, clocks: Clocks) -> Rates:
+        """An edge counts an exchange for each message of its higher end."""
+        rate = 1 / clocks.node_delay[graph.j]
+        return Rates(delay, rate, rate)
+
+    def traffic(self, graph: Spectrum, rates: Rates) -> tuple[Array, float]:
+        return 1.5 * graph.at_nodes(np.full(len(rates.delay), rates.expected.max())), 0.0
+
+    def shortest_unit(self, delay: Array, real: Array) -> float:
+        return 2 * super().shortest_unit(np.full(len(delay), delay.min()), real)

@@ -1,0 +1,60 @@
+"""The second clock of the asynchronous primal methods: one gradient after another."""
+
+from collections.abc import Callable
+from math import inf
+
+from ...optim.vectors import Vector, bounded
+from .agent import Agent, Alarm
+
+
+class GradientClock:
+    """A gradient is taken where the method stands as it begins, and counts once the delay has passed."""
+
+    def __init__(self, agent: Agent, after: Callable[[float], None] = lambda now: None) -> None:
+        self.agent, self.after = agent, after
+        self.alarm = Alarm(self._ring)
+        self.computing = False
+        self.ready: tuple[Vector, Vector] | None = None  # the gradient, and its point
+
+    def blank(self) -> None:
+        self.alarm.at, self.computing, self.ready = inf, False, None
+
+    def wind(self, now: float) -> None:
+        """Set it going, unless it is."""
+        agent = self.agent
+        if self.computing or self.alarm.at < inf:
+            return
+        busy, pace = agent.delay * agent.settings.inject, agent.method.pace()
+        if self.ready is not None:
+            wait = 0.0
+        elif pace is not None:
+            wait = agent.rng.expovariate(1.0) * max(pace - busy, 0.0)
+        elif agent.settings.adaptive:  # flat out: about one gradient for each exchange
+            wait = min((edge.took for edge in agent.edges), default=0.0) * agent.has_deadlines
+        else:  # where events are instant, they come at the node's rate
+            wait = agent.rng.expovariate(1.0) * (agent.delay - busy)
+        agent.driver.set(self.alarm, now + wait)
+
+    def _ring(self, now: float) -> None:
+        agent = self.agent
+        if agent.frozen or not agent.running:
+            return
+        agent.catch_up(now)
+        if self.ready is not None:
+            (gradient, point), self.ready = self.ready, None
+            agent.method.descend(gradient, point)
+            self.after(now)
+            self.wind(now)
+            return
+        point = agent.method.point()
+        if not bounded(point):
+            agent.driver.overflowed(agent.index)
+            return
+        due, self.computing = now + agent.jittered(agent.delay) * agent.settings.inject, True
+
+        def computed(later: float, gradient: Vector) -> None:
+            agent.overrun += max(later - due, 0.0)
+            self.computing, self.ready = False, (gradient, point)
+            agent.driver.set(self.alarm, max(later, due))
+
+        agent.compute(now, lambda: agent.method.grad(point), computed)
