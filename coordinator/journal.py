@@ -3,7 +3,7 @@
 from time import monotonic
 from typing import Any
 
-from ..experiment.outline import Outline
+from ..experiment.outline import MILLISECOND, Outline
 from ..experiment.plan import Plan
 from ..methods.base import CONJUGATE
 from ..results.folder import RunFolder
@@ -18,7 +18,7 @@ class Journal:
 
     def __init__(self, outline: Outline, folder: RunFolder | None, observer: Observer) -> None:
         self.outline, self.folder, self.observer = outline, folder, observer
-        self.unit: float | None = None  # seconds; None in a simulation
+        self.unit = MILLISECOND if outline.options.physical else None  # seconds, if it has any
         self.startup: float | None = None
         self.origin = monotonic()
         self.restarts = 0
@@ -49,7 +49,9 @@ class Journal:
             self._experiment["method"] = plan.method.name
         if plan.method.needs == CONJUGATE:
             self._experiment["step"] = plan.step
-        if self.unit is not None and not plan.flat_out:
+        if plan.timing:
+            self._experiment["time_unit"] = "auto"
+        elif self.unit is not None and not plan.flat_out:
             self._experiment["time_unit"] = self.unit
         self._write_experiment()
 

@@ -121,6 +121,7 @@ def _unstarted(journal: Journal, status: str, message: str) -> Result:
         nodes=[NodeResult(name, nothing, delay, 0, pid, True) for name, delay, pid in nodes],
         folder=journal.folder.path if journal.folder else None,
         curve=dict.fromkeys(CURVE, nothing),
+        physical=outline.options.physical,
         read=outline.read,
         assisted=journal.assisted,
         doubts=journal.doubts,

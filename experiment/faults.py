@@ -8,22 +8,35 @@ from . import values
 from .errors import InputError, suggest
 from .graphs.network import Network
 
+SHORTEST_SPELL = 0.01  # units
 _KEYS = {
     "crash": ("node",),
     "freeze": ("node",),
     "slow": ("node", "by"),
     "cut": ("edge",),
     "drop": ("p",),
+    "churn": ("up", "down"),
 }
 _NUMBERS = {
-    "at": values.number(0),
-    "back": values.number(0),
     "by": values.number(1, 1e9),
     "p": values.number(0, 0.9),
 }
 
 
-def parse_fault(spec: str, network: Network) -> Fault:
+def _time(text: str, unit: float | None) -> float:
+    """In units, from a number of them or a duration."""
+    if not (values.is_duration(text) and text[-1].isalpha()):
+        return float(values.number(0)(text))
+    seconds = values.duration(text)
+    if unit is None:
+        raise ValueError(
+            "is a duration, which needs physical time or a fixed --time-unit; give it in units"
+        )
+    return float(f"{seconds / unit:.12g}")
+
+
+def parse_fault(spec: str, network: Network, unit: float | None = None) -> Fault:
+    """`unit` is in seconds, if that is known."""
     where = f"--fault {spec!r}"
     kind, _, rest = spec.strip().partition(":")
     if kind not in _KEYS:
@@ -33,12 +46,13 @@ def parse_fault(spec: str, network: Network) -> Fault:
     # Names may hold commas, so only a comma before `key=` separates.
     for item in re.split(r",\s*(?=\w+\s*=)", rest) if rest else []:
         key, _, value = (part.strip() for part in item.partition("="))
+        key = "back" if key in ("until", "end") else key
         if key not in (allowed := (*_KEYS[kind], "at", "back")) or key in given:
             raise InputError(f"{where}: {kind} takes {', '.join(allowed)}, once each; not {key!r}")
         given[key] = value
-        if key in _NUMBERS:
+        if key not in ("node", "edge"):
             try:
-                numbers[key] = _NUMBERS[key](value)
+                numbers[key] = _NUMBERS[key](value) if key in _NUMBERS else _time(value, unit)
             except ValueError as error:
                 raise InputError(f"{where}: {key} {error}") from None
     for key in _KEYS[kind]:
@@ -46,6 +60,10 @@ def parse_fault(spec: str, network: Network) -> Fault:
             raise InputError(f"{where} needs {key}=")
     if numbers["back"] <= numbers["at"]:
         raise InputError(f"{where}: back must come after at")
+    if kind == "churn":
+        if min(numbers["up"], numbers["down"]) < SHORTEST_SPELL:
+            raise InputError(f"{where}: up and down must be at least {SHORTEST_SPELL:g} units")
+        return Fault(kind, (), numbers["at"], numbers["back"], numbers["up"], numbers["down"])
     nodes: tuple[int, ...] = ()
     if "node" in given:
         nodes = (network.find(given["node"], where),)
@@ -67,5 +85,7 @@ def _edge(text: str, network: Network, where: str) -> tuple[int, ...]:
 
 
 def describe(fault: Fault, names: list[str]) -> str:
+    if fault.kind == "churn":
+        return f"churn up={fault.amount:g},down={fault.down:g}"
     subject = "-".join(names[node] for node in fault.nodes)
     return f"{fault.kind} {subject}" if subject else f"drop p={fault.amount:g}"

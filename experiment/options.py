@@ -101,7 +101,15 @@ class Options:
         "divide that step by 1 + k/N after k gradients")
     batch: int | None = _option("method", VARIANT, None, v.whole(1), "N",
         "the rows in a stochastic gradient (default: all)")
+    compress: str | None = _option("method", VARIANT, None, v.compressor, "HOW",
+        "how vectors travel: float32, int8 or topk:SHARE")
 
+    rtt: str | None = _option("delays", SETTING, None, v.round_trips, "TIME|FILE|ATTRIBUTE",
+        "physical time: the round trips; a table of regions or an edge attribute is in ms")
+    bandwidth: str | None = _option("delays", SETTING, None, v.bandwidth, "RATE",
+        "physical time: each node's uplink, such as 100Mbit")
+    compute: str | None = _option("delays", SETTING, None, v.compute_time, "TIME|measured",
+        "physical time: one pass over an average node's rows")
     stragglers: float = _option("delays", SETTING, 0.0, v.share, "SHARE",
         "the share of nodes that are slow: 0.1 or 10%")
     straggler_nodes: tuple[str, ...] = _option("delays", SETTING, (), v.names, "A,B", "slow nodes by name")
@@ -118,7 +126,7 @@ class Options:
         "uniform[:WIDTH], exponential[:SHARE] or pareto[:SHAPE]")
     fault: tuple[str, ...] = _option("delays", SETTING, (), v.repeated, "SPEC",
         "repeatable: crash:node=3,at=500[,back=900], freeze:node=…, slow:node=…,by=100, "
-        "cut:edge=3-4,…, drop:p=0.01")
+        "cut:edge=3-4,…, drop:p=0.01, churn:up=…,down=…")
 
     tol: float = _option("run", SETTING, 1e-6, v.number(0), "X", "stop at this error; 0 runs to the timeout")
     measure: str = _option("run", SETTING, AUTO, v.choice(AUTO, "local", "distance", "gradient"),
@@ -202,6 +210,16 @@ class Options:
         return replace(self, **parsed)
 
     @property
+    def physical(self) -> bool:
+        return bool(self.rtt or self.bandwidth or self.compute)
+
+    @property
+    def rtt_attribute(self) -> str | None:
+        """A file's name has a suffix or a folder."""
+        plain = self.rtt and not v.is_duration(self.rtt) and not re.search(r"[./]", self.rtt)
+        return self.rtt if plain else None
+
+    @property
     def primal_flags(self) -> bool:
         return any(getattr(self, name) is not None for name in PRIMAL_FLAGS)
 
@@ -212,6 +230,8 @@ class Options:
     def files(self) -> dict[str, tuple[str, str]]:
         """The options that name input files: the path, and any :name after it."""
         found = {}
+        if self.rtt and not v.is_duration(self.rtt) and not self.rtt_attribute:
+            found["rtt"] = self.rtt, ""
         for name in ("graph", "data", "test", "delays", "problem", "method"):
             value = getattr(self, name)
             if not isinstance(value, str) or (name == "graph" and is_generated(value)):

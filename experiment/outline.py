@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import inf
 
 import numpy as np
 
@@ -13,13 +14,16 @@ from ..node.user_code import load_method
 from ..optim.models import narrow
 from ..optim.vectors import Indices
 from ..protocol.faults import Fault
-from ..protocol.specs import EdgeSpec, NodeSpec, Settings, UserCode
+from ..protocol.specs import EdgeSpec, NodeSpec, Physics, Settings, UserCode
 from .errors import InputError
 from .faults import parse_fault
 from .graphs.network import Network, build_network
 from .options import AUTO, PRIMAL_FLAGS, Options
 from .problem import kind_of
 from .user_code import describe_code
+from .values import duration
+
+MILLISECOND = 1e-3  # the unit under physical time, and of fault times under --time-unit 0
 
 
 @dataclass(frozen=True)
@@ -39,11 +43,11 @@ class Outline:
     @property
     def read(self) -> list[str]:
         """What the inputs were taken for."""
-        return [self.network.read]
+        return list(self.network.read)
 
     @property
     def flat_out(self) -> bool:
-        return not self.simulated and self.options.time_unit == 0
+        return not self.simulated and self.options.time_unit == 0 and not self.options.physical
 
     @property
     def local_data(self) -> bool:
@@ -64,14 +68,16 @@ class Outline:
         kind, _, amount = (options.jitter or "").partition(":")
         return Settings(
             options.seed,
-            options.epsilon,
-            inject=not (self.flat_out or self.ppp),
+            0.0 if options.physical else options.epsilon,
+            inject=not (self.flat_out or self.ppp or options.physical),
             adaptive=self.flat_out,
             jitter=(kind, float(amount)) if kind and not self.flat_out else None,
             faults=self.faults,
             nodes=len(self.network.names),
             edges=len(self.network.edges),
             batch=options.batch if "batch" in self.method.takes else None,
+            physics=_physics(options) if options.physical else None,
+            compress=options.compress,
         )
 
     def with_problem(self, dim: int, states_constants: bool = True) -> "Outline":
@@ -96,14 +102,33 @@ class Outline:
         own = network.node_delay.tolist()
         specs = [NodeSpec(k, name, [], own[k]) for k, name in enumerate(network.names)]
         edges = zip(network.edges.tolist(), network.delay.tolist(), strict=True)
+        rtt = [0.0] * len(network.edges) if network.rtt is None else network.rtt.tolist()
         for number, ((i, j), delay) in enumerate(edges):
-            specs[i].edges.append(EdgeSpec(number, j, delay, own[i], own[j]))
-            specs[j].edges.append(EdgeSpec(number, i, delay, own[j], own[i]))
+            specs[i].edges.append(EdgeSpec(number, j, delay, own[i], own[j], rtt[number]))
+            specs[j].edges.append(EdgeSpec(number, i, delay, own[j], own[i], rtt[number]))
         return specs
 
     def ends(self, nodes: Indices) -> Indices:
         """The edge of each edge end of these nodes, in the order that a host keeps them."""
         return np.array([end.number for k in nodes for end in self.specs[k].edges], dtype=np.intp)
+
+
+def _physics(options: Options) -> Physics:
+    rate = 125 * float(options.bandwidth.removesuffix("Mbit")) if options.bandwidth else inf
+    measured = options.compute == "measured"
+    return Physics(rate, 0.0 if measured else 1e3 * duration(options.compute or 0), measured)
+
+
+def _physical_notes(options: Options, network: Network, faults: tuple[Fault, ...]) -> list[str]:
+    notes = []
+    slow = (network.node_delay != 1).any() or any(fault.kind == "slow" for fault in faults)
+    if slow and options.compute in (None, "0ms"):
+        notes.append(
+            "stragglers compute slowly, but without --compute that takes no time, so they have no effect"
+        )
+    if options.time_unit not in (AUTO, MILLISECOND):
+        notes.append("under physical time a unit is 1 ms, so --time-unit is ignored")
+    return notes
 
 
 def method_label(method: object) -> str:
@@ -112,13 +137,23 @@ def method_label(method: object) -> str:
     return str(getattr(method, "__name__", "custom"))
 
 
-def make_outline(options: Options, simulated: bool) -> Outline:
+def make_outline(options: Options, simulated: bool, known: Network | None = None) -> Outline:
+    """`known` is the network of these options, if it was built before."""
     notes: list[str] = []
     if options.model == "ppp" and not simulated:
         raise InputError("--model ppp has instant exchanges, so only `lossnet simulate` can run it")
-    network = build_network(options, notes)
+    if options.physical and (options.model == "ppp" or options.edge_delay):
+        flag = "--edge-delay; give that attribute to --rtt" if options.edge_delay else "--model ppp"
+        raise InputError(
+            f"--rtt, --bandwidth and --compute replace the delay model, so they exclude {flag}"
+        )
+    network = known or build_network(options, notes)
     names = network.names
-    faults = tuple(parse_fault(spec, network) for spec in options.fault)
+    unit = None if isinstance(options.time_unit, str) else options.time_unit or MILLISECOND
+    faults = tuple(
+        parse_fault(spec, network, MILLISECOND if options.physical else unit)
+        for spec in options.fault
+    )
     if len({f.nodes[0] for f in faults if f.lasting and f.kind != "cut"}) == len(names):
         raise InputError("the faults leave no node alive")
     code = UserCode(*(describe_code(options, name, len(names)) for name in ("problem", "method")))
@@ -126,7 +161,11 @@ def make_outline(options: Options, simulated: bool) -> Outline:
         method = automatic(kind_of(options), True, options.dual_flags, options.primal_flags)
     else:
         method = load_method(method_label(options.method), code.method, names[0])
-    if not simulated and options.time_unit == 0 and ((network.delay != 1).any() or options.jitter):
+    if options.physical:
+        notes += _physical_notes(options, network, faults)
+    elif (
+        not simulated and options.time_unit == 0 and ((network.delay != 1).any() or options.jitter)
+    ):
         ones = np.ones(len(names)), np.ones(len(network.edges))
         network = replace(network, node_delay=ones[0], delay=ones[1], stragglers=[])
         notes.append("--time-unit 0 injects nothing, so stragglers, delays and jitter are ignored")

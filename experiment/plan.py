@@ -1,11 +1,12 @@
 """A checked experiment: everything that a driver needs to run it. Nothing in it changes."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..methods.base import CONJUGATE, Node
+from ..methods.catalogue import METHODS
 from ..methods.tuning import Facts, Tuning
 from ..node.schedules.schedule import Clocks
 from ..node.system import memory
@@ -16,12 +17,14 @@ from ..optim.objectives import Objective
 from ..optim.rates import Rates
 from ..optim.steps import Curvature, Steps
 from ..optim.vectors import Array
+from ..protocol.compression import TOPK, Compressor
 from ..protocol.reports import NodeFacts
 from .data.scaling import MAX_FILLED
-from .errors import InputError
+from .errors import InputError, listing
 from .memory import check_memory, size_text
 from .options import Options
 from .outline import Outline, make_outline
+from .physical import Timing, plan_timing
 from .problem import (
     Draft,
     Problem,
@@ -42,10 +45,11 @@ class Plan(Outline):
     problem: Problem
     step: str  # the dual step, or the form of a method that takes none
     measure: str
+    timing: Timing | None = None  # under physical time
 
     @property
     def read(self) -> list[str]:
-        return [self.network.read, *self.problem.read]
+        return [*self.network.read, *self.problem.read]
 
     @property
     def needs_slopes(self) -> bool:
@@ -66,6 +70,11 @@ class Plan(Outline):
         """Whether the error's divisor needs each node's own optimum, where the dual methods start."""
         return self.measure == "local" and self.method.needs != CONJUGATE
 
+    @property
+    def node_time(self) -> Array:
+        """Units from one gradient to the next."""
+        return self.timing.node_time if self.timing else self.network.node_delay
+
     @cached_property
     def facts(self) -> Facts:
         """At the start of the run."""
@@ -74,7 +83,7 @@ class Plan(Outline):
 
     def facts_at(self, x: Array, trust: float) -> Facts:
         """With the Hessians at x. With no trust in them, the step is the safe scalar one."""
-        problem, hessians = self.problem, None
+        problem, hessians, compress = self.problem, None, self.options.compress
         if self.step == "curvature":
             floor = problem.sigma[:, None, None] * np.eye(problem.dim)
             hessians = np.array([f.hessian(x) for f in problem.objectives]) if trust else floor
@@ -90,10 +99,11 @@ class Plan(Outline):
             steps,
             self.as_printed and not self.flat_out,
             example,
-            float(self.network.node_delay.max()),
+            float(self.node_time.max()),
             self.options.step_size,
             self.options.step_decay,
             self.options.penalty,
+            Compressor(compress, problem.dim).kept / problem.dim if compress else 1.0,
         )
 
     @cached_property
@@ -105,8 +115,14 @@ class Plan(Outline):
         """No edge is planned as quicker than `floor`."""
         if not len(delay):
             return Rates(delay, delay, delay)
+        floor = max(floor, self.timing.floor) if self.timing else floor
         clocks = Clocks(
-            self.as_printed, self.ppp, self.options.epsilon, self.network.node_delay, floor
+            self.as_printed,
+            self.ppp,
+            self.settings.epsilon,
+            self.node_time,
+            floor,
+            self.network.rtt,
         )
         return self.schedule.rates(self.network.spectrum, delay, clocks)
 
@@ -153,7 +169,7 @@ def _with_data(outline: Outline) -> Plan:
 def with_method(known: Outline, options: Options) -> Outline:
     """Like `prepare` for options that differ only in the method's, without reading the data again."""
     try:
-        outline = make_outline(options, known.simulated)
+        outline = make_outline(options, known.simulated, known.network)
         if not isinstance(known, Plan):
             return outline
         outline, variant = _fit(outline, known.problem, known.problem.objectives)
@@ -192,13 +208,40 @@ def make_plan(options: Options) -> Plan:
     return plan
 
 
-def complete(outline: Outline, problem: Problem, variant: str | None, notes: list[str]) -> Plan:
-    """Refuse a step or a method that does not fit the problem."""
+def complete(
+    outline: Outline,
+    problem: Problem,
+    variant: str | None,
+    notes: list[str],
+    seconds: list[float] | None = None,
+) -> Plan:
+    """Refuse a step or a method that does not fit. `seconds` is the work that the workers timed."""
+    _check_compressor(outline)
     step = _choose_step(outline, problem) if outline.method.needs == CONJUGATE else variant or ""
     outline.method.check(outline.network.names[0], problem.dim)
     known = {field.name: getattr(outline, field.name) for field in fields(Outline)}
     known["notes"] += tuple(notes)
-    return Plan(**known, problem=problem, step=step, measure=_choose_measure(outline, problem))
+    timing = plan_timing(outline, problem, seconds or []) if outline.options.physical else None
+    if timing is not None:
+        known["network"] = replace(outline.network, delay=timing.delay)
+    return Plan(
+        **known,
+        problem=problem,
+        step=step,
+        measure=_choose_measure(outline, problem),
+        timing=timing,
+    )
+
+
+def _check_compressor(outline: Outline) -> None:
+    kind = (outline.options.compress or "").partition(":")[0]
+    if kind and kind not in outline.method.compressors:
+        takers = listing(
+            [name for name, method in METHODS.items() if kind in method.compressors], 20
+        )
+        raise InputError(
+            f"{outline.method.name} cannot take --compress {kind}; these methods can: {takers}"
+        )
 
 
 def _choose_measure(outline: Outline, problem: Problem) -> str:
@@ -226,6 +269,8 @@ def _choose_step(outline: Outline, problem: Problem) -> str:
     obstacle = None
     if not problem.solvable:
         obstacle = "needs a built-in problem"
+    elif (outline.options.compress or "").startswith(TOPK):
+        obstacle = "mixes the entries, of which top-k sends only some"
     elif size > MAX_STEP_MATRICES or not narrow(len(problem.recipes), problem.dim):
         obstacle = (
             "holds a matrix for each edge, and edges × dimensions² is past the limit of "

@@ -101,6 +101,52 @@ def time_unit(value: Any) -> float | str:
     return seconds
 
 
+def is_duration(value: Any) -> bool:
+    return bool(
+        re.fullmatch(r"\s*[-+]?[0-9.]+(e[-+]?[0-9]+)?\s*[a-zµ]{0,4}\s*", str(value).lower())
+    )
+
+
+def _milliseconds(value: Any) -> str:
+    """A bare number could be seconds or milliseconds."""
+    if (seconds := duration(value)) and not str(value).strip()[-1].isalpha():
+        raise ValueError("needs a unit, as in 40ms")
+    return f"{seconds * 1e3:.12g}ms"
+
+
+def round_trips(value: Any) -> str:
+    """A duration, a file or an attribute."""
+    if is_duration(value):
+        return _milliseconds(value)
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError("must be a duration such as 40ms, a file, or an attribute of the edges")
+    return str(value).strip()
+
+
+def compute_time(value: Any) -> str:
+    return "measured" if str(value).strip().lower() == "measured" else _milliseconds(value)
+
+
+def bandwidth(value: Any) -> str:
+    match = re.fullmatch(
+        r"\s*([0-9.]+(?:e[-+]?[0-9]+)?)\s*([kKmMgG]?)((?i:bits?(?:/s)?)|bps|b/s|B/s|Bps)\s*",
+        str(value),
+    )
+    if not match:
+        raise ValueError("must be a rate such as 100Mbit, 1Gbit or 12MB/s")
+    scale = {"": 1e-6, "k": 1e-3, "m": 1, "g": 1e3}[match[2].lower()]
+    return f"{positive(match[1]) * scale * (8 if match[3] in ('B/s', 'Bps') else 1):.12g}Mbit"
+
+
+def compressor(value: Any) -> str | None:
+    name, colon, amount = str(value).partition(":")
+    if (kind := choice("none", "float32", "int8", "topk")(name)) != "topk" and not colon:
+        return None if kind == "none" else str(kind)
+    if kind != "topk" or not amount or not (kept := share(amount)):
+        raise ValueError("must be float32, int8, or topk with a share above 0, as in topk:10%")
+    return f"topk:{kept:.12g}"
+
+
 def text(value: Any) -> str:
     if not isinstance(value, str | os.PathLike | numbers.Integral):
         raise ValueError("must be text")

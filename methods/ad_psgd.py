@@ -7,6 +7,7 @@ Lian, Zhang, Zhang and Liu, "Asynchronous decentralized parallel stochastic grad
 """
 
 from ..optim.vectors import Vector
+from ..protocol.compression import DENSE
 from .base import EVERYTHING, NODE_LOCKS, Method, Neighbour
 
 
@@ -15,6 +16,7 @@ class ADPSGD(Method):
     citation = "Lian et al."
     schedule = NODE_LOCKS
     exact = False
+    compressors = DENSE
     proof = "at equal speeds"
     survives = EVERYTHING  # what a lost exchange shifts, the gradients pull back
     retunes = True

@@ -25,6 +25,7 @@ from ..optim.penalties import choose_form
 from ..optim.proximal import ProximalSolver, Term
 from ..optim.rates import Rates
 from ..optim.vectors import Array, Vector, norm
+from ..protocol.compression import DENSE
 from ..protocol.messages import Payload
 from .base import EDGE_LOCKS, EVERYTHING, Gains, Method, Neighbour, Node
 from .tuning import Facts, Tuning
@@ -48,7 +49,8 @@ def balanced(boost: float, gap: float, shift: float) -> float:
 class ADMM(Method):
     name = "admm"
     citation = "after Wei and Ozdaglar"
-    convex = True
+    convex = shares_state = True
+    compressors = DENSE
     takes = ()
     tunable = "penalty", 0.1, 10.0
     schedule = EDGE_LOCKS
@@ -141,6 +143,11 @@ class ADMM(Method):
 
     def longest(self) -> int:
         return 2 * self.node.objective.dim + self.form.size + 2
+
+    def hessian_passes(self) -> float:
+        return self.node.objective.hessian_passes(
+            shared=self.form.size < self.node.objective.dim**2
+        )
 
     def variant(self) -> str:
         return self.form.name

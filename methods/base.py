@@ -72,6 +72,10 @@ class Method:
     mixes: ClassVar[bool] = False  # its state moves between events, by `advance`
     retunes: ClassVar[bool] = False  # flat out, it needs constants for the measured delays
     takes_floats: ClassVar[bool] = False  # in scalar averaging its vectors may be plain floats
+    compressors: ClassVar[tuple[str, ...]] = ()  # those that it stays exact under
+    vectors: ClassVar[int] = 1  # in a message: its first parts, which a compressor codes
+    answers_with_step: ClassVar[bool] = False  # an answer is a change, not a state
+    shares_state: ClassVar[bool] = False  # both ends must work on the very same two messages
     faster: ClassVar[str | None] = None  # the method to suggest when this one is too slow
 
     x: Vector
@@ -122,6 +126,15 @@ class Method:
     def numbers_held(cls, objective: Objective, nodes: int, edges: int) -> int:
         """Roughly, by all nodes together, beside their data."""
         return objective.dim * (8 * nodes + 6 * edges)
+
+    def passes_each(self) -> float:
+        """Roughly, for one exchange, round or gradient."""
+        batch, rows = self.node.batch, self.node.objective.rows
+        return batch / rows if batch and batch < rows else 1.0
+
+    def hessian_passes(self) -> float:
+        """What one of its Hessians takes."""
+        return self.node.objective.hessian_passes(False)
 
     def variant(self) -> str | None:
         """Which form of itself it takes on this node's problem, if it has several."""

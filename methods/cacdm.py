@@ -15,6 +15,7 @@ import numpy as np
 from ..optim.bounds import theorem_2_momentum
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
+from ..protocol.compression import DENSE
 from .base import Gains, Neighbour
 from .cdm import CDM
 from .tuning import HORIZON, Facts, Tuning
@@ -25,6 +26,7 @@ class CACDM(CDM):
     proof = "without locks"
     tunable = "momentum", 0.2, 5.0
     accelerated = mixes = True
+    compressors = DENSE
     faster = None
 
     v: Vector  # the dual that carries the momentum

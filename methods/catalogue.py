@@ -10,6 +10,7 @@ from .asy_sonata import AsySonata
 from .base import CONJUGATE, ROUNDS, Method
 from .cacdm import CACDM
 from .cdm import CDM
+from .choco import Choco
 from .dadao import DADAO
 from .dgd import DGD
 from .extra import EXTRA
@@ -36,6 +37,7 @@ METHODS: dict[str, type[Method]] = {
         EXTRA,
         NIDS,
         OPAPC,
+        Choco,
         ADPSGD,
         A2CiD2,
         DADAO,
@@ -78,6 +80,7 @@ def listed() -> list[dict[str, Any]]:
             "exact": method.exact,
             "proof": method.proof,
             "survives": [harm for harm in (OUTAGE, RESTART, LOSS) if harm in method.survives],
+            "compressors": list(method.compressors),
             "citation": method.citation,
         }
         for name, method in METHODS.items()

@@ -8,6 +8,7 @@ Even, Hendrikx and Massoulié, "Asynchrony and Acceleration in Gossip Algorithms
 from typing import ClassVar
 
 from ..optim.vectors import Vector
+from ..protocol.compression import DENSE, TOPK
 from .base import EVERYTHING, NODE_LOCKS, Gains, Neighbour
 from .dual import DualMethod, damped_decay
 from .tuning import Facts, Tuning
@@ -19,7 +20,8 @@ class CDM(DualMethod):
     proof = "yes"
     schedule = NODE_LOCKS
     survives = EVERYTHING
-    retunes = True
+    retunes = answers_with_step = True
+    compressors: ClassVar[tuple[str, ...]] = (*DENSE, TOPK)
     faster: ClassVar[str | None] = "cacdm"
 
     def task(self, edge: Neighbour) -> Vector:

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..optim.rates import Rates
 from ..optim.vectors import Array, Vector
+from ..protocol.compression import DENSE
 from ..protocol.faults import OUTAGE, RESTART
 from .base import NODE_LOCKS, Gains, Method, Neighbour
 from .tuning import Facts, Tuning
@@ -30,6 +31,8 @@ class DADAO(Method):
     name = "dadao"
     citation = "Nabli and Oyallon"
     schedule = NODE_LOCKS
+    answers_with_step = True
+    compressors = DENSE
     proof = "without locks"
     survives = frozenset({OUTAGE, RESTART})
     convex = mixes = retunes = True

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
+from ..protocol.compression import DENSE
 from .base import Method
 from .tuning import Facts
 
@@ -17,6 +18,7 @@ class DGD(Method):
     name = "dgd"
     citation = "Nedić and Ozdaglar"
     exact = False
+    compressors = DENSE
     proof = "yes"
 
     def update(self, sent: Vector, received: Sequence[Vector]) -> None:

@@ -11,6 +11,7 @@ from ..optim.models import Model
 from ..optim.objectives import Average, Objective
 from ..optim.rates import Rates
 from ..optim.vectors import Vector, norm
+from ..protocol.compression import DENSE
 from .base import CONJUGATE, Method, Node
 from .tuning import Facts, Tuning
 
@@ -19,6 +20,7 @@ class DualMethod(Method):
     needs = CONJUGATE
     takes_floats = convex = True
     takes = ()
+    compressors: ClassVar[tuple[str, ...]] = DENSE
     tunable: ClassVar[tuple[str, float, float] | None] = None
 
     u: Vector  # the dual that the estimate comes from
@@ -43,6 +45,9 @@ class DualMethod(Method):
         else:
             self.latest = x, task
         return x
+
+    def passes_each(self) -> float:
+        return 1.0 if self.closed_form else 4.0
 
     def rehearse(self) -> tuple[Callable[[], object], float]:
         """One ∇f* from a nearby point, as early in a run."""

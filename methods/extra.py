@@ -8,12 +8,14 @@ Shi, Ling, Wu and Yin, "EXTRA: an exact first-order algorithm for decentralized 
 from collections.abc import Sequence
 
 from ..optim.vectors import Vector
+from ..protocol.compression import DENSE
 from .base import Method
 
 
 class EXTRA(Method):
     name = "extra"
     citation = "Shi, Ling, Wu and Yin"
+    compressors = DENSE
     proof = "yes"
     step_size = 0.45
 

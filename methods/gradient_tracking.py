@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
+from ..protocol.compression import DENSE
 from .base import Method
 from .tuning import Facts
 
@@ -17,6 +18,8 @@ from .tuning import Facts
 class GradientTracking(Method):
     name = "gradient-tracking"
     citation = "Nedić, Olshevsky and Shi"
+    vectors = 2
+    compressors = DENSE
     proof = "at small steps"
 
     tracker: Vector

@@ -9,12 +9,14 @@ separated convergence rates".
 from collections.abc import Sequence
 
 from ..optim.vectors import Vector
+from ..protocol.compression import DENSE
 from .base import Method
 
 
 class NIDS(Method):
     name = "nids"
     citation = "Li, Shi and Yan"
+    compressors = DENSE
     proof = "yes"
     step_size = 1.0
     tunable = "step_size", 0.02, 20.0

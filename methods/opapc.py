@@ -14,6 +14,7 @@ from math import sqrt
 
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
+from ..protocol.compression import DENSE
 from .base import Method
 from .tuning import Facts, Tuning
 
@@ -21,6 +22,7 @@ from .tuning import Facts, Tuning
 class OPAPC(Method):
     name = "opapc"
     citation = "Kovalev, Salim and Richtárik"
+    compressors = DENSE
     proof = "yes"
     convex = True
     step_size = 1.0

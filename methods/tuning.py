@@ -23,6 +23,7 @@ class Facts:
     step_size: float | None = None
     step_decay: float | None = None
     penalty: float = 1.0
+    kept: float = 1.0  # the share of a vector's entries that a compressor sends
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from ..optim.custom import UserCodeError, as_vector, call
 from ..optim.rates import Rates
 from ..optim.rules import Pair, UpdateRule
 from ..optim.vectors import Vector
+from ..protocol.compression import DENSE
 from .base import Gains, Method, Neighbour, Node
 from .cacdm import CACDM
 from .cdm import CDM
@@ -128,6 +129,7 @@ def from_rule(make: Callable[[], Any], label: str, first_node: str) -> type[Meth
         name = label
         factory = make
         accelerated = mixes = several
+        compressors = DENSE
         tunable = CACDM.tunable if several else None
         faster = None if several else CDM.faster
 

@@ -1,6 +1,7 @@
 """A set of agents under one driver: faults, tuning, samples and counts. No I/O."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -9,12 +10,13 @@ import numpy as np
 from ..methods.base import Method, Node
 from ..optim.objectives import Average, Objective
 from ..optim.vectors import Array, Vector
-from ..protocol.faults import Conditions, change_times, conditions_at
+from ..protocol.faults import Churn, Conditions, change_times, conditions_at
 from ..protocol.framing import PeerError
 from ..protocol.messages import Message
 from ..protocol.reports import Counts, GiveUp, Sample, Spent
 from ..protocol.specs import Constants, EdgeSpec, NodeSpec, Settings
-from .schedules.agent import Agent, Alarm, Edge
+from .machine import Machine
+from .schedules.agent import Agent, Alarm, Edge, Send
 from .schedules.catalogue import SCHEDULES
 
 MAX_GIVE_UPS = 200  # between two reports
@@ -38,7 +40,13 @@ class Host:
         self.agents: dict[int, Agent] = {}
         self.ends: dict[Edge, EdgeSpec] = {}  # in the order of `tune` and `report`
         self.own_delays: dict[int, float] = {}
+        self.machines: dict[Agent, Machine] = {}  # under physical time
         self.conditions = Conditions()
+        self.churns = [
+            Churn(fault, f"{settings.seed}/churn/{k}", settings.nodes)
+            for k, fault in enumerate(settings.faults)
+            if fault.kind == "churn"
+        ]
         self.running = False
         self.grace = inf
         self.trace_until = 0.0
@@ -49,6 +57,9 @@ class Host:
         self.messages = self.bytes = 0
 
     def set(self, alarm: Alarm, at: float) -> None:
+        raise NotImplementedError
+
+    def time(self) -> float:
         raise NotImplementedError
 
     def chore(self, task: Callable[[float], None], at: float) -> None:
@@ -72,7 +83,7 @@ class Host:
             edge.hold *= self.settings.inject
             self.ends[edge] = end
         scalar = method.takes_floats and isinstance(objective, Average) and objective.dim == 1
-        zero = 0.0 if scalar else np.zeros(objective.dim)
+        zero = 0.0 if scalar and not self.settings.compress else np.zeros(objective.dim)
         node = Node(
             spec.index,
             spec.name,
@@ -88,7 +99,19 @@ class Host:
         agent.delay = self.own_delays[spec.index] = spec.delay
         agent.blank()
         self.agents[agent.index] = agent
+        if physics := self.settings.physics:
+            rtts = [end.rtt for end in spec.edges]
+            agent.machine = self.machines[agent] = Machine(agent, physics, rtts, self.time)
         return agent
+
+    def link_up(self, agent: Agent, edge: Edge, now: float, send: Send) -> None:
+        if machine := self.machines.get(agent):
+            send = machine.sender(edge, self.ends[edge].rtt, send)
+        agent.link_up(now, edge, send)
+
+    def _set_waits(self, waits: bool) -> None:
+        for machine in self.machines.values():
+            machine.waits = waits
 
     def tune(self, given: Constants) -> None:
         columns = given.delay, given.rate, given.s, given.lead, given.weight
@@ -107,6 +130,8 @@ class Host:
         for time in change_times(self.settings.faults):
             if time > now:
                 self.chore(self._change, time)
+        for churn in self.churns:
+            self._follow(churn, now)
         self.resume(now)
         if self.grace < inf and any(agent.has_deadlines for agent in self.agents.values()):
             self._patrol(now)
@@ -117,6 +142,7 @@ class Host:
 
     def resume(self, now: float) -> None:
         self.running = True
+        self._set_waits(True)
         for agent in self.agents.values():
             if agent.index not in self.conditions.crashed:
                 agent.start(now)
@@ -128,6 +154,7 @@ class Host:
     def finish(self, now: float, rounds: int, hurry: bool = False) -> bool:
         """Complete the exchanges in flight. True once all agents are at rest."""
         agents = self.present()
+        self._set_waits(not hurry)
         for agent in agents:
             agent.finish(now, rounds, hurry)
         return all(agent.at_rest() for agent in agents)
@@ -146,14 +173,23 @@ class Host:
         for edge in agent.edges:
             self.sever(agent, edge, now, why)
         agent.blank()
+        if machine := self.machines.get(agent):
+            machine.reset()
 
     def _patrol(self, now: float) -> None:
         for agent in self.present():
             agent.patrol(now)
         self.chore(self._patrol, now + self.grace / 2)
 
+    def _follow(self, churn: Churn, now: float) -> None:
+        if churn.next_at <= now:
+            self._change(now)
+        if churn.next_at < inf:
+            self.chore(partial(self._follow, churn), churn.next_at)
+
     def _change(self, now: float) -> None:
         old, new = self.conditions, conditions_at(self.settings.faults, now)
+        new.crashed.update(*(churn.advance(now) for churn in self.churns))
         self.conditions = new
         self.upsets += 1
         for i, agent in self.agents.items():
@@ -165,7 +201,9 @@ class Host:
             for edge in agent.edges:
                 if tuple(sorted((i, edge.peer))) in new.cut:
                     self.sever(agent, edge, now, "cut")
-                _, _, delay, own, theirs = self.ends[edge]
+                if self.settings.physics:
+                    continue
+                _, _, delay, own, theirs, _ = self.ends[edge]
                 edge.hold = max(
                     delay * self.settings.inject,
                     own * new.slow.get(i, 0.0),
@@ -188,8 +226,13 @@ class Host:
     def read(self, agent: Agent, seen: Any, slope: bool) -> tuple[Vector, Vector | None]:
         return agent.method.read(seen, slope)
 
+    def _look(self, agent: Agent, now: float) -> Any:
+        """Work counts only once its time has passed."""
+        seen, machine = agent.look(now), self.machines.get(agent)
+        return seen if machine is None or machine.shown is None else machine.shown
+
     def sample(self, now: float, slopes: bool) -> Sample:
-        pairs = [self.read(agent, agent.look(now), slopes) for agent in self.agents.values()]
+        pairs = [self.read(agent, self._look(agent, now), slopes) for agent in self.agents.values()]
         return Sample(
             stack([x for x, _ in pairs]),
             # A slow node may not know its gradient yet, and then no bound must be drawn from it.
@@ -224,6 +267,9 @@ class Host:
             messages=self.messages,
             spent=self.spent(),
             overrun=sum(agent.overrun for agent in self.agents.values()),
+            owed=np.array([(m.waited, m.late, m.messages) for m in self.machines.values()]).reshape(
+                -1, 3
+            ),
         )
 
 

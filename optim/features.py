@@ -23,6 +23,10 @@ class Features:
         """Xᵀ·slopes, for a vector or a matrix."""
         raise NotImplementedError
 
+    def gram_cost(self) -> float:
+        """Roughly, on the scale on which a product with a vector costs `stored`."""
+        raise NotImplementedError
+
     def take(self, rows: Indices) -> "Features":
         raise NotImplementedError
 
@@ -69,6 +73,9 @@ class Dense(Features):
     def _blocks(self) -> list[slice]:
         return [slice(at, at + _BLOCK_ROWS) for at in range(0, self.rows, _BLOCK_ROWS)]
 
+    def gram_cost(self) -> float:
+        return self.stored * (4 + self.columns / 16)  # a matrix product stays in the cache
+
     def gram(self, weights: Array | None = None) -> Array:
         if weights is None:
             return self.matrix.T @ self.matrix
@@ -110,6 +117,9 @@ class Sparse(Features):
     def _with(self, values: Array) -> Any:
         matrix = self.matrix
         return type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+    def gram_cost(self) -> float:
+        return 4 * float((np.diff(self.matrix.indptr) ** 2.0).sum()) + 10 * self.columns**2
 
     def gram(self, weights: Array | None = None) -> Array:
         weights = np.ones(self.rows) if weights is None else weights

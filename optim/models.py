@@ -18,6 +18,8 @@ MAX_MATRIX_DIM = 2001
 MAX_MATRICES = 500_000_000  # nodes × dimension²
 _SCORES_AT_ONCE = 2_000_000
 
+CALL_COST = 50_000  # a gradient's overhead, in multiplications by a vector's entry
+
 
 def narrow(nodes: int, dim: int) -> bool:
     """Whether every node can hold its Hessian."""
@@ -48,6 +50,14 @@ class Model(Objective):
 
     def share(self, nodes: int) -> float:
         return self.features.rows * nodes / self.total
+
+    def hessian_passes(self, shared: bool) -> float:
+        features, classes = self.features, self.classes
+        grams, side = (
+            (1, features.columns) if shared else (classes * (classes - 1) // 2 or 1, self.dim)
+        )
+        one_pass = 2 * features.stored * classes**0.5 + CALL_COST
+        return 1 + (grams * features.gram_cost() + side**3 / 4) / float(one_pass)
 
     def losses(self, scores: Array) -> Array:
         """Summed over the rows, for scores of shape rows × points × classes."""

@@ -56,6 +56,10 @@ class Objective:
         """Its rows over those of an average node."""
         return 1.0
 
+    def hessian_passes(self, shared: bool) -> float:
+        """What its Hessian and the inverse take, in passes. A shared one serves all classes."""
+        return 0.0
+
     def values(self, points: Array) -> Array | None:
         """f at each row of `points`, if it has values worth reporting."""
         return None

@@ -29,11 +29,14 @@ def paper_rates(graph: Spectrum, delay: Array) -> Array:
     return rates
 
 
-def achieved_rates(graph: Spectrum, rates: Array, delay: Array, epsilon: float) -> Array:
+def achieved_rates(
+    graph: Spectrum, rates: Array, delay: Array, epsilon: float, refusal: Array | None = None
+) -> Array:
     """Exchanges a unit under RLNM.
 
     The locked edges form a random matching with weight p·τ for each edge. Belief propagation
-    gives its marginals: exactly on trees, and within a few percent elsewhere.
+    gives its marginals: exactly on trees, and within a few percent elsewhere. `refusal` is the time
+    that a busy answer costs the node that asked.
     """
     load = rates * delay
     checking = 1 + 0.5 * epsilon * graph.at_nodes(load)
@@ -42,6 +45,9 @@ def achieved_rates(graph: Spectrum, rates: Array, delay: Array, epsilon: float) 
     for _ in range(300):
         total = checking + np.bincount(i, load * free_j, graph.n)
         total += np.bincount(j, load * free_i, graph.n)
+        if refusal is not None:
+            total += np.bincount(i, rates * refusal * (1 - free_j) / 2, graph.n)
+            total += np.bincount(j, rates * refusal * (1 - free_i) / 2, graph.n)
         next_i, next_j = 1 / (total[i] - load * free_j), 1 / (total[j] - load * free_i)
         change = np.abs(next_i / free_i - 1).max()
         free_i, free_j = np.sqrt(free_i * next_i), np.sqrt(free_j * next_j)

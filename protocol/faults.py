@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from heapq import heapify, heapreplace
 from math import inf
+from random import Random
 from typing import NamedTuple
 
 OUTAGE = "outage"  # messages are late or lost for a time, and every node keeps its state
@@ -11,11 +13,12 @@ LOSS = "loss"  # a node or an edge is gone for good
 
 
 class Fault(NamedTuple):
-    kind: str  # crash, freeze, slow, cut or drop
-    nodes: tuple[int, ...]  # one node; for a cut the edge's ends, lower first; for a drop none
+    kind: str  # crash, freeze, slow, cut, drop or churn
+    nodes: tuple[int, ...]  # one node; for a cut the edge's ends, lower first; for the rest none
     at: float = 0.0
     back: float = inf
-    amount: float = 0.0  # the factor of a slow, the probability of a drop
+    amount: float = 0.0  # the factor of a slow, the probability of a drop, churn's mean time up
+    down: float = 0.0  # churn's mean time away
 
     @property
     def lasting(self) -> bool:
@@ -25,7 +28,7 @@ class Fault(NamedTuple):
     @property
     def harm(self) -> str:
         """What a method must survive to get past it."""
-        return LOSS if self.lasting else RESTART if self.kind == "crash" else OUTAGE
+        return LOSS if self.lasting else RESTART if self.kind in ("crash", "churn") else OUTAGE
 
 
 @dataclass
@@ -45,8 +48,9 @@ class Conditions:
 
 
 def conditions_at(faults: Iterable[Fault], now: float) -> Conditions:
+    """Without churn, which `Churn` adds."""
     state = Conditions()
-    for kind, nodes, at, back, amount in faults:
+    for kind, nodes, at, back, amount, _ in faults:
         if not at <= now < back:
             continue
         if kind == "crash":
@@ -57,10 +61,33 @@ def conditions_at(faults: Iterable[Fault], now: float) -> Conditions:
             state.cut.add(nodes)
         elif kind == "slow":
             state.slow[nodes[0]] = state.slow.get(nodes[0], 1.0) * amount
-        else:
+        elif kind == "drop":
             state.drop = 1 - (1 - state.drop) * (1 - amount)
     return state
 
 
 def change_times(faults: Iterable[Fault]) -> list[float]:
     return sorted({time for fault in faults for time in (fault.at, fault.back) if time < inf})
+
+
+class Churn:
+    """Nodes crash and return at exponential times. Every host draws the same ones from the seed."""
+
+    def __init__(self, fault: Fault, seed: str, nodes: int) -> None:
+        self.fault, self.rng = fault, Random(seed)
+        self.away: set[int] = set()
+        self.turns = [(fault.at + self.rng.expovariate(1 / fault.amount), k) for k in range(nodes)]
+        heapify(self.turns)
+
+    @property
+    def next_at(self) -> float:
+        return at if (at := self.turns[0][0]) < self.fault.back else inf
+
+    def advance(self, now: float) -> set[int]:
+        """Who is away."""
+        while self.next_at <= now:
+            at, node = self.turns[0]
+            self.away ^= {node}
+            mean = self.fault.down if node in self.away else self.fault.amount
+            heapreplace(self.turns, (at + self.rng.expovariate(1 / mean), node))
+        return self.away if now < self.fault.back else set()

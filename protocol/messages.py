@@ -1,6 +1,7 @@
 """What neighbours say to each other."""
 
 import struct
+from itertools import accumulate
 from math import inf, prod
 from typing import Any, TypeAlias
 
@@ -9,7 +10,7 @@ import numpy as np
 from ..optim.vectors import Vector
 from .framing import Body, PeerError, head, unpack
 
-# A vector of the problem's dimension, or a tuple of arrays of any shape.
+# A vector of the problem's dimension, or a tuple of arrays of any shape. A compressed vector is bytes.
 Payload: TypeAlias = Any
 
 # A message is (kind, count, detail, payload). It is a plain tuple because this is the hot path.
@@ -29,14 +30,7 @@ MAX_HEADER = 256
 MAX_PARTS = 8
 
 _REFUSAL_FRAME = head(REFUSAL[:3])
-_BARE = (
-    20,
-    12,
-    20,
-    12,
-    12,
-    20,
-)  # bytes up to the body for each kind, with no gains and a small count
+_BARE = 20, 12, 20, 12, 12, 20  # bytes up to each kind's body, with no gains and a small count
 _CARRIERS = (OFFER, COMMIT, LEDGER, ROUND)
 _FLOAT = struct.Struct("<d")
 _WIRE = np.dtype("<f8")
@@ -50,23 +44,42 @@ def encode(message: Message) -> bytes | tuple[Body, ...]:
         return _REFUSAL_FRAME if message is REFUSAL else head(message[:3])
     if type(vector) is float:
         return head(message[:3], 8) + _FLOAT.pack(vector)
+    if type(vector) is bytes:
+        return head((*message[:3], len(vector)), len(vector)) + vector
     if type(vector) is tuple:
-        parts = [np.asarray(part, _WIRE) for part in vector]
-        body = b"".join([part.tobytes() for part in parts])
-        return head((*message[:3], [part.shape for part in parts]), len(body)), body
+        body = b"".join([p if type(p) is bytes else np.asarray(p, _WIRE).tobytes() for p in vector])
+        return head((*message[:3], _shapes(vector)), len(body)), body
     array = np.ascontiguousarray(vector, _WIRE)
     if array.size < _COPY_BELOW:
         return head(message[:3], array.nbytes) + array.tobytes()
     return head(message[:3], array.nbytes), array.data.cast("B")
 
 
-def decode(header: bytes, body: Body, dim: int, scalar: bool, several: bool = False) -> Message:
+def _shapes(parts: tuple[Any, ...]) -> list[Any]:
+    return [len(part) if type(part) is bytes else np.shape(part) for part in parts]
+
+
+def _size(shape: Any) -> int:
+    return shape if type(shape) is int else 8 * int(prod(shape))
+
+
+def decode(
+    header: bytes, body: Body, dim: int, scalar: bool, several: bool = False, coded: bool = False
+) -> Message:
     """Parse and check one frame. With `scalar`, a lone vector comes back as a float."""
     fields = unpack(header)
     if type(fields) is not tuple or len(fields) != 3:
-        if several and type(fields) is tuple and len(fields) == 4 and fields[0] in _CARRIERS:
+        if (
+            (several or coded)
+            and type(fields) is tuple
+            and len(fields) == 4
+            and fields[0] in _CARRIERS
+        ):
             kind, count, detail, _ = decode(head(fields[:3])[8:], bytes(8), 1, True)
-            return kind, count, detail, _parts(fields[3], body)
+            if type(fields[3]) is int:
+                return kind, count, detail, _parts(fields[3:], body, coded)[0]
+            if several:
+                return kind, count, detail, _parts(fields[3], body, coded)
         raise PeerError("a message header is not [kind, count, detail]")
     kind, count, detail = fields
     if type(kind) is not int or type(count) is not int or count < 0:
@@ -91,8 +104,10 @@ def decode(header: bytes, body: Body, dim: int, scalar: bool, several: bool = Fa
     return kind, count, detail, _FLOAT.unpack(body)[0] if scalar else np.frombuffer(body, _WIRE)
 
 
-def _parts(shapes: Any, body: Body) -> tuple[Vector, ...]:
+def _parts(shapes: Any, body: Body, coded: bool) -> tuple[Vector, ...]:
     def is_shape(shape: Any) -> bool:
+        if type(shape) is int:
+            return coded and shape >= 0
         flat = type(shape) is tuple and len(shape) <= 2
         return flat and all(type(side) is int and side > 0 for side in shape)
 
@@ -102,14 +117,17 @@ def _parts(shapes: Any, body: Body) -> tuple[Vector, ...]:
         or not all(map(is_shape, shapes))
     ):
         raise PeerError(f"malformed shapes {shapes!r:.80}")
-    sizes = [prod(shape) for shape in shapes]
-    if len(body) != 8 * sum(sizes):
+    starts = [0, *accumulate(map(_size, shapes))]
+    if len(body) != starts[-1]:
         raise PeerError(f"wrong shape: {len(body)} bytes of data for {shapes}")
-    pieces = np.split(np.frombuffer(body, _WIRE), np.cumsum(sizes)[:-1])
-    return tuple(
-        piece.reshape(shape) if shape else float(piece[0])
-        for piece, shape in zip(pieces, shapes, strict=True)
-    )
+
+    def part(shape: Any, start: int) -> Any:
+        if type(shape) is int:
+            return bytes(body[start : start + shape])
+        numbers = np.frombuffer(body, _WIRE, prod(shape), start)
+        return numbers.reshape(shape) if shape else float(numbers[0])
+
+    return tuple(map(part, shapes, starts))
 
 
 def frame_size(message: Message) -> int:
@@ -122,9 +140,11 @@ def frame_size(message: Message) -> int:
         return size
     if type(vector) is float:
         return size + 8
+    if type(vector) is bytes:
+        return size + len(head([len(vector)])) - 9 + len(vector)
     if type(vector) is tuple:
-        shapes = [np.shape(part) for part in vector]
-        return size + len(head(shapes)) - 8 + 8 * sum(map(prod, shapes))
+        shapes = _shapes(vector)
+        return size + len(head(shapes)) - 8 + sum(map(_size, shapes))
     return size + 8 * len(vector)
 
 

@@ -10,6 +10,14 @@ from .faults import Fault
 from .tables import LocalFile
 
 
+class Physics(Note, frozen=True):
+    """Physical time, in which a unit is a millisecond."""
+
+    bandwidth: float  # bytes a unit, on each node's uplink
+    compute: float  # units for a pass over an average node's rows
+    measured: bool = False  # work takes what it really takes instead
+
+
 class Settings(Note, frozen=True):
     """What is the same for every agent of a run."""
 
@@ -22,6 +30,8 @@ class Settings(Note, frozen=True):
     nodes: int = 1  # in the whole network
     edges: int = 0
     batch: int | None = None
+    physics: Physics | None = None
+    compress: str | None = None
 
 
 class EdgeSpec(NamedTuple):
@@ -32,6 +42,7 @@ class EdgeSpec(NamedTuple):
     delay: float = 1.0
     own_delay: float = 1.0
     peer_delay: float = 1.0
+    rtt: float = 0.0  # under physical time
 
 
 class NodeSpec(Note, frozen=True):

@@ -103,9 +103,17 @@ def _graph_json(graph: "nx.Graph[Any]", options: Options) -> str:
             str(k): float(v) for k, v in data.items() if str(k).lower() == str(attribute).lower()
         }
 
-    nodes = [{**kept(data, options.node_delay), "id": str(n)} for n, data in graph.nodes(data=True)]
+    nodes = [
+        {**kept(data, options.node_delay), "id": str(n)}
+        | ({"region": str(data["region"])} if "region" in data else {})
+        for n, data in graph.nodes(data=True)
+    ]
     edges = [
-        {**kept(data, options.edge_delay), "source": str(a), "target": str(b)}
+        {
+            **kept(data, options.edge_delay or options.rtt_attribute),
+            "source": str(a),
+            "target": str(b),
+        }
         for a, b, data in graph.edges(data=True)
     ]
     return json.dumps({"directed": graph.is_directed(), "nodes": nodes, "edges": edges})

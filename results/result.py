@@ -95,6 +95,7 @@ class Result:
     curve: dict[str, Array] = field(default_factory=dict, repr=False)
     # A folder of format 1 has none of these.
     measure: str = "local"
+    physical: bool = False
     step_size: float | None = None
     floor: float | None = None
     passes: float | None = None
@@ -140,7 +141,12 @@ class Result:
         return figure
 
     def axis_names(self) -> AxisNames:
-        return AxisNames(self.engine == "simulator", self.measure, self.error_is_bound, self.tol)
+        return AxisNames(
+            self.engine == "simulator" and not self.physical,
+            self.measure,
+            self.error_is_bound,
+            self.tol,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """What result.json holds.

@@ -152,7 +152,7 @@ def make_jobs(options: Options, known: list[str]) -> tuple[list[Job], float | No
         plans = _fair(
             [(name, shared.changed(changes)) for name, changes in map(variant, methods)], base
         )
-        unit = max([unit, *(_unit_for(plan) for _, plan in plans if timed)])
+        unit = max([unit, *(_unit_for(plan) for _, plan in plans if timed and not shared.physical)])
         value = getattr(shared, swept) if swept else ""
         text = number_text(value) if isinstance(value, float) else str(value)
         text = (

@@ -12,7 +12,7 @@ import uvloop
 
 from ...experiment.errors import InputError
 from ...experiment.estimate import advice, estimate_units
-from ...experiment.outline import Outline
+from ...experiment.outline import MILLISECOND, Outline
 from ...experiment.plan import Plan
 from ...protocol import orders, reports
 from ..journal import Journal
@@ -26,7 +26,7 @@ from .launchers.base import Launcher
 from .overload import Review
 from .retune import Retuner
 from .slot import READY, Slot, ask_all
-from .time_unit import FLAT_OUT_UNIT, choose_unit, show
+from .time_unit import choose_unit, show
 from .workers import Workers
 
 LAST_REST_SECONDS = 3.0
@@ -150,7 +150,7 @@ class Cluster:
         finally:
             assembling.cancel()
         hosts = [slot.nodes for slot in workers.slots]
-        self.automatic = choose_unit(plan, hosts, costs)
+        self.automatic = MILLISECOND if plan.timing else choose_unit(plan, hosts, costs)
         journal.unit = unit = self._unit(plan)
         workers.record()
         retuner = Retuner(plan, len(hosts)) if plan.flat_out and plan.method.retunes else None
@@ -170,12 +170,17 @@ class Cluster:
     def _unit(self, plan: Plan) -> float:
         options = plan.options
         if plan.flat_out:
-            return FLAT_OUT_UNIT
-        unit = self.automatic if isinstance(options.time_unit, str) else options.time_unit
+            return MILLISECOND
+        unit = (
+            self.automatic
+            if plan.timing or isinstance(options.time_unit, str)
+            else options.time_unit
+        )
         if options.tol and (seconds := estimate_units(plan) * unit) > 2 * options.timeout:
+            pace = "" if plan.timing else f" at {show(unit)} a unit"
             self.journal.warn(
-                f"reaching {options.tol:g} should take about {seconds:,.0f} s at {show(unit)} "
-                f"a unit, far past the timeout of {options.timeout:g} s; try {advice(plan)}"
+                f"reaching {options.tol:g} should take about {seconds:,.0f} s{pace}"
+                f", far past the timeout of {options.timeout:g} s; try {advice(plan)}"
             )
         return unit
 

@@ -63,7 +63,7 @@ class Gossip:
         self.order = orders.Start(
             origin=inf,
             unit=unit,
-            grace=max(25, grace / unit),
+            grace=max(25, grace / unit, self.plan.timing.patience if self.plan.timing else 0),
             trace=monitor.trace_window(),
             slopes=monitor.sample.slopes is not None,
             sampling=(gap / unit, max(gap, 0.25) / unit),

@@ -33,6 +33,9 @@ class Review:
             journal.warn(stuck)
         if stuck or self.plan.flat_out:
             return
+        if self.plan.timing:
+            self._review_physical(journal)
+            return
         cause, factor = self._late_edges()
         if (demand := self._demand(clocks)) is not None:
             lost = f"{min(clocks['slip'], 1):.0%} of the time lost to lateness"
@@ -47,6 +50,28 @@ class Review:
         journal.warn(
             f"overloaded: this machine could not keep a unit of {show(self.unit)} ({cause}), so the "
             f"times measure the CPU and not the method; use --time-unit {show(clocks['better_unit'])}"
+        )
+
+    def _review_physical(self, journal: Journal) -> None:
+        """Real work, late timers and real messages come on top of the waits that were injected."""
+        waited, late, messages = self.totals.owed().T
+        travel = (self.costs.message / 2 + self.costs.round_trip / 2) / self.unit
+        shares = (late + messages * travel) / np.maximum(waited, 1e-9) * (waited > 0)
+        journal.clocks["slip"] = slip = float(shares.mean())
+        load, worst = journal.clocks["cpu_load"], int(shares.argmax())
+        if slip > MAX_SLIP or (load > MAX_LOAD and self.units > 200):
+            cause = f"CPU load {load:.0%}, and waits ran {slip:.0%} over"
+        elif shares[worst] > MAX_EDGE_SLIP:
+            cause = (
+                f"the waits of node {self.plan.network.names[worst]} ran {shares[worst]:.0%} over"
+            )
+        else:
+            return
+        journal.overloaded = True
+        journal.doubts.append(f"overloaded: {cause}")
+        journal.warn(
+            f"overloaded: this machine is too slow for that network ({cause}), so the times measure "
+            "the CPU and not the method; use `lossnet simulate`, or more workers"
         )
 
     def _clocks(self) -> dict[str, Any]:

@@ -14,7 +14,6 @@ from ...node.offload import SLOW_SECONDS
 from ...node.schedules.schedule import SHORTEST_DELAY
 from ...optim.vectors import Array, Indices
 
-FLAT_OUT_UNIT = 1e-3  # seconds; what fault times count in under --time-unit 0
 TARGET_LOAD = 0.5  # by the cost model, which errs high; about a third when measured
 TARGET_SLIP = 0.04
 ASK_SECONDS = 2e-4  # a late ring, and the wait for a refusal

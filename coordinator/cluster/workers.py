@@ -103,7 +103,13 @@ class Workers:
             draft = await survey(outline, self.slots, self.journal)
             self.outline = outline = outline.with_problem(draft.recipes[0].dim)
             facts = await self._equip_all(draft.recipes)
-            plan = complete(outline, assemble(draft, facts, []), facts[0].variant, [])
+            plan = complete(
+                outline,
+                assemble(draft, facts, []),
+                facts[0].variant,
+                [],
+                [f.seconds for f in facts],
+            )
         probes = await ask_all(self.slots, orders.Probe(), reports.Probed)
         await self._link()
         return plan, self._costs(probes, facts)

@@ -109,7 +109,7 @@ class StoppingRule:
         for fault in self.plan.faults:
             if fault.at <= now and fault.harm not in self.plan.method.survives:
                 names = self.plan.network.names
-                who = " and ".join(f"node {names[k]}" for k in fault.nodes)
+                who = " and ".join(f"node {names[k]}" for k in fault.nodes) or "every node"
                 needy = "every round" if self.plan.schedule.lockstep else "its answer"
                 return (
                     f"{self.plan.method.name} cannot go on after `{describe(fault, names)}` at "

@@ -13,7 +13,7 @@ from ...protocol.reports import Counts, Spent
 
 class Totals:
     def __init__(self, plan: Plan, hosts: list[Indices]) -> None:
-        self.plan = plan
+        self.plan, self.hosts = plan, hosts
         self.ends = [plan.ends(nodes) for nodes in hosts]
         self.latest: list[Counts | None] = [None] * len(hosts)
         self.retired_exchanges = 0
@@ -54,6 +54,14 @@ class Totals:
             if counts is not None:
                 np.maximum.at(late, ends, counts.late)
         return late
+
+    def owed(self) -> Array:
+        """Under physical time, for each node: its waits, what they overran by, and its messages."""
+        owed = np.zeros((len(self.plan.network.names), 3))
+        for host, nodes in enumerate(self.hosts):
+            for counts in self._reports(host):
+                owed[nodes] += counts.owed
+        return owed
 
     def measured_delays(self) -> Array:
         """For each edge, the longer of its two ends' running means."""

@@ -45,7 +45,7 @@ class Simulation:
         self._tune(monitor)
         network.trace_until = monitor.trace_window()
         if plan.faults:
-            network.grace = GRACE
+            network.grace = plan.timing.patience if plan.timing else GRACE
         times = sample_times(self._first_interval(), math.inf)
         journal.origin = monotonic()
         journal.startup = journal.origin - launched
@@ -106,6 +106,8 @@ class Simulation:
         rounds = network.pause(network.now)
         # Lost links need time to come back or be given up, and nodes to catch up on rounds.
         slowest = max((edge.hold for edge in network.ends), default=0)
+        if timing := self.plan.timing:
+            slowest = timing.patience
         deadline = network.now + 20 * GRACE + (80 + min(rounds, len(self.nodes))) * slowest
         patience = monotonic() + LAST_REST_SECONDS
         while not (rested := network.finish(network.now, rounds)):

@@ -24,7 +24,7 @@ class Wire:
 
 
 class VirtualNetwork(Host):
-    """Messages take no time: an exchange's delay is the time for which it is held."""
+    """Messages take no time here: agents hold their exchanges, or machines their messages."""
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
@@ -36,6 +36,9 @@ class VirtualNetwork(Host):
         self._mail: deque[tuple[Wire, Agent, Edge, Message]] = deque()
         self._far: dict[Edge, tuple[Agent, Edge]] = {}
         self._wires: dict[Edge, Wire] = {}  # as each end believes
+
+    def time(self) -> float:
+        return self.now
 
     def set(self, alarm: Alarm, at: float) -> None:
         alarm.at = at
@@ -57,8 +60,8 @@ class VirtualNetwork(Host):
         peer, far = self._far[edge]
         self.sever(peer, far, now, "the other end connected again")
         self._wires[edge] = self._wires[far] = wire = Wire()
-        agent.link_up(now, edge, self._sender(wire, agent, edge))
-        peer.link_up(now, far, self._sender(wire, peer, far))
+        self.link_up(agent, edge, now, self._sender(wire, agent, edge))
+        self.link_up(peer, far, now, self._sender(wire, peer, far))
 
     def _sender(self, wire: Wire, agent: Agent, edge: Edge) -> Send:
         peer, far = self._far[edge]

@@ -108,6 +108,8 @@ def _nested(data: dict[str, dict[str, Any]]) -> Graph:
                 )
             elif weight > 0 and source != target:
                 graph.add_edge(source, target, weight=weight)
+            elif weight > 0:
+                graph.graph.setdefault("diagonal", {})[source] = weight
     return graph
 
 

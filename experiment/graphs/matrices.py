@@ -79,6 +79,10 @@ def from_matrix(matrix: Any, names: list[str] | None, what: str) -> Parsed:
     label = names or [str(k) for k in range(nodes)]
     graph.add_nodes_from(label)
     graph.add_weighted_edges_from((label[i], label[j], weight) for (i, j), weight in arcs.items())
+    own = (rows == columns) & (values > 0)
+    graph.graph["diagonal"] = {
+        label[k]: float(w) for k, w in zip(rows[own], values[own], strict=True)
+    }
     return Parsed(graph, kind)
 
 

@@ -16,11 +16,15 @@ from ...optim.vectors import Array, Indices
 from ..delimited import clean
 from ..errors import InputError, listing, suggest
 from ..options import Options
+from ..values import duration
 from .cells import Parsed
 from .delays import attribute_delay, node_delays
 from .generators import check_size, generate, is_generated
 from .matrices import from_matrix
+from .regions import table_round_trips
 from .sources import read_graph
+
+SHORTEST_RTT = 0.02  # ms; with none at all, exchanges would never end
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,10 @@ class Network:
     node_delay: Array
     delay: Array  # τ of each edge
     stragglers: list[int]
-    read: str = ""  # what the graph was taken for, in words
+    read: tuple[str, ...] = ()  # what the inputs were taken for, in words
+    rtt: Array | None = (
+        None  # under physical time, in ms; `delay` is then what an exchange should take
+    )
 
     @cached_property
     def index(self) -> Mapping[str, int]:
@@ -101,7 +108,18 @@ def build_network(options: Options, notes: list[str]) -> Network:
         )
     source = Path(options.graph).name if isinstance(options.graph, str) else "graph"
     read = f"{source}: {kind}, {len(names):,} nodes and {len(edges):,} edges"
-    return Network(names, edges, own, np.maximum(link, ends), stragglers, read)
+    if not options.physical:
+        return Network(names, edges, own, np.maximum(link, ends), stragglers, (read,))
+    told: tuple[str, ...] = (read,)
+    if "rtt" in options.files():
+        link, table = table_round_trips(
+            options, names, [graph.nodes[n] for n in nodes], edges, notes
+        )
+        told += (table,)
+    elif not options.rtt_attribute:
+        link = np.full(len(edges), 1e3 * duration(options.rtt or 0))
+    rtt = np.maximum(link, SHORTEST_RTT)
+    return Network(names, edges, own, rtt, stragglers, told, rtt)
 
 
 def _merge_edges(
@@ -122,9 +140,9 @@ def _merge_edges(
             continue
         arcs.add((i, j))
         length = 0.0
-        if options.edge_delay:
+        if attribute := options.edge_delay or options.rtt_attribute:
             what = f"edge {names[i]}-{names[j]}"
-            length = attribute_delay(data, options.edge_delay, what) * options.delay_scale
+            length = attribute_delay(data, attribute, what) * options.delay_scale
         key = (i, j) if i < j else (j, i)
         lengths[key] = min(length, lengths.get(key, length))
     one_way = sorted(arc for arc in arcs if arc[::-1] not in arcs) if graph.is_directed() else []

@@ -146,7 +146,7 @@ def _readings(given: Rows, options: Options, asked: str) -> dict[str, Parsed]:
     if matrix is not None:
         found["matrix"] = from_matrix(matrix.values, matrix.names, str(given.path))
     for name, one in edges.items():
-        mark = given.mark() if options.edge_delay else "."
+        mark = given.mark() if options.edge_delay or options.rtt_attribute else "."
         found[name] = Parsed(one.graph(mark, given.attributes), _NAMES[name])
     if lists is not None:
         found["adjlist"] = Parsed(lists, _NAMES["adjlist"])

@@ -26,6 +26,7 @@ class Link:
         "agent",
         "channel",
         "clock",
+        "coded",
         "dim",
         "edge",
         "mesh",
@@ -42,7 +43,9 @@ class Link:
         self.scalar = type(agent.method.node.zero) is float
         longest = agent.method.longest()
         self.several = longest is not None
-        channel.serve(self.on_frame, self.on_close, messages.MAX_HEADER, 8 * (longest or self.dim))
+        self.coded = agent.compressor is not None
+        most = 8 * ((longest or self.dim) + self.coded * agent.method.vectors)
+        channel.serve(self.on_frame, self.on_close, messages.MAX_HEADER, most)
 
     def send(self, message: Message) -> None:
         mesh = self.mesh
@@ -67,7 +70,7 @@ class Link:
                 raise
 
     def on_frame(self, header: bytes, body: Body) -> None:
-        message = decode(header, body, self.dim, self.scalar, self.several)
+        message = decode(header, body, self.dim, self.scalar, self.several, self.coded)
         clock = self.clock
         self.agent.receive((monotonic() - clock.origin) * clock.rate, self.edge, message)
 
@@ -99,6 +102,9 @@ class Mesh(Host):
         self._dialling: dict[Edge, asyncio.Task[None]] = {}
         self._slots: list[asyncio.Semaphore] = []
         self.listener = Listener(bind, 0, keys, self._answer, log)
+
+    def time(self) -> float:
+        return self.clock.now()
 
     def chore(self, task: Callable[[float], None], at: float) -> None:
         self.chores.set(Alarm(task), at)
@@ -173,7 +179,7 @@ class Mesh(Host):
         now = self.clock.now()
         self.sever(agent, edge, now, "the other end connected again")
         self.links[edge] = link = Link(self, agent, edge, channel)
-        agent.link_up(now, edge, link.send)
+        self.link_up(agent, edge, now, link.send)
 
     def unlinked(self) -> list[tuple[int, int, str]]:
         """The edges that are not ready, with the cause where this end knows it."""

@@ -6,6 +6,7 @@ from random import Random
 from typing import Any, Protocol
 
 from ...methods.base import Method, Neighbour
+from ...protocol.compression import Compressor
 from ...protocol.messages import Message
 from ...protocol.specs import Settings
 
@@ -78,6 +79,24 @@ class Driver(Protocol):
         """The node's message was not finite, and was not sent."""
 
 
+class Machine(Protocol):
+    """A node's processor and uplink, under physical time."""
+
+    free_at: float  # when the uplink has sent all that it was given
+    rest: float  # the least time from one gradient to the next
+
+    def gradient_time(self) -> float: ...
+
+    def run(
+        self,
+        now: float,
+        prepare: Callable[[float], Any],
+        work: Callable[[Any], Any],
+        then: Callable[[float, Any], None],
+    ) -> None:
+        """When the processor is free, do `work` on what `prepare` gives, and pass its value on in time."""
+
+
 class Agent:
     """One node's method and links. Each schedule's subclass decides when and how it exchanges."""
 
@@ -94,6 +113,10 @@ class Agent:
         self.driver = driver
         self.rng = Random(f"{settings.seed}/{self.index}")
         self.offload: Offload | None = None  # set by a driver, to compute away from its event loop
+        self.machine: Machine | None = None
+        self.compressor = (
+            Compressor(settings.compress, method.node.objective.dim) if settings.compress else None
+        )
         self.horizon = inf  # the longest that the method's state may mix without an exchange
         self.delay = 1.0  # of its own gradients, as it is now
         self.life = 0  # counts blankings, so that work begun before one is not used after it
@@ -111,6 +134,9 @@ class Agent:
         self, now: float, work: Callable[[], Any], then: Callable[[float, Any], None]
     ) -> None:
         """Do work that may call the objective, and pass on the time and its value."""
+        if self.machine is not None:
+            self.machine.run(now, lambda _: None, lambda _: work(), then)
+            return
         if self.offload is None:
             then(now, work())
             return

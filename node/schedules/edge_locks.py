@@ -20,7 +20,7 @@ from ...protocol.messages import BUSY, COMMIT, NAMES, OFFER, REFUSAL, Message, P
 from ...protocol.specs import Settings
 from .agent import Alarm, Driver, Edge
 from .pairwise import PairwiseAgent, Step
-from .schedule import SHORTEST_DELAY, Clocks, Schedule
+from .schedule import SHORTEST_DELAY, Clocks, Loads, Schedule
 
 RETRY = 0.1  # units until an offer is made again to a neighbour that had not started
 
@@ -73,8 +73,7 @@ class EdgeLockAgent(PairwiseAgent):
             self.solve(now, edge, self._offer)
 
     def _offer(self, now: float, edge: Edge, offer: Payload) -> None:
-        self.offers[edge] = offer
-        edge.send((OFFER, edge.entry.count, self.open[edge][1], offer))
+        self.offers[edge] = self.send_offer(edge, self.open[edge][1], offer)
 
     def receive(self, now: float, edge: Edge, message: Message) -> None:
         if self.frozen:
@@ -87,6 +86,7 @@ class EdgeLockAgent(PairwiseAgent):
             if self.running:
                 self._next(edge, now)
         elif kind == OFFER and edge.peer > self.index and edge not in self.open:
+            vector = self.offered(edge, vector)
             # The other end has waited out the last exchange, whatever this end's clock says.
             if edge in self.holding:
                 _, _, since, _, step = self._withdraw(edge)
@@ -99,7 +99,7 @@ class EdgeLockAgent(PairwiseAgent):
             self.solve(now, edge, partial(self._commit, vector))
         elif kind == COMMIT and edge in self.offers:
             self.check_turn(edge, message)
-            self._hold(now, edge, self.answered(self.offers.pop(edge), message))
+            self._hold(now, edge, self.answered(edge, self.offers.pop(edge), message))
         elif kind == BUSY and edge in self.offers:
             del self.open[edge], self.offers[edge]
             self._next(edge, now + RETRY)
@@ -158,6 +158,19 @@ class EdgeLocks(Schedule):
 
     def rates(self, graph: Spectrum, delay: Array, clocks: Clocks) -> Rates:
         return Rates(delay, 1 / delay, 1 / delay)
+
+    def exchange_time(self, graph: Spectrum, loads: Loads) -> Array:
+        """By mean value analysis: an edge queues behind its nodes' other edges."""
+        ends, size = np.concatenate([graph.i, graph.j]), len(loads.rtt)
+        service = np.maximum(loads.work[ends], loads.wire)
+        alone = loads.rtt + (np.minimum(loads.work[ends], loads.wire)).reshape(2, size).sum(axis=0)
+        stay = service
+        cycle: Array = alone
+        for _ in range(100):
+            cycle = alone + stay.reshape(2, size).sum(axis=0)
+            present = stay / np.tile(cycle, 2)
+            stay = service * (1 + np.bincount(ends, present, graph.n)[ends] - present)
+        return cycle
 
     def remeasured(
         self, old: Rates, delay: Array, achieved: Array, replan: Callable[[Array], Rates] | None

@@ -14,6 +14,7 @@ class GradientClock:
         self.agent, self.after = agent, after
         self.alarm = Alarm(self._ring)
         self.computing = False
+        self.began = -inf  # the latest gradient
         self.ready: tuple[Vector, Vector] | None = None  # the gradient, and its point
 
     def blank(self) -> None:
@@ -25,10 +26,14 @@ class GradientClock:
         if self.computing or self.alarm.at < inf:
             return
         busy, pace = agent.delay * agent.settings.inject, agent.method.pace()
+        if (machine := agent.machine) is not None:
+            busy = machine.gradient_time()
         if self.ready is not None:
             wait = 0.0
         elif pace is not None:
             wait = agent.rng.expovariate(1.0) * max(pace - busy, 0.0)
+        elif machine is not None:
+            wait = max(self.began + machine.rest, machine.free_at * agent.lossy, now) - now
         elif agent.settings.adaptive:  # flat out: about one gradient for each exchange
             wait = min((edge.took for edge in agent.edges), default=0.0) * agent.has_deadlines
         else:  # where events are instant, they come at the node's rate
@@ -50,6 +55,7 @@ class GradientClock:
         if not bounded(point):
             agent.driver.overflowed(agent.index)
             return
+        self.began = now
         due, self.computing = now + agent.jittered(agent.delay) * agent.settings.inject, True
 
         def computed(later: float, gradient: Vector) -> None:

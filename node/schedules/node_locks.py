@@ -17,7 +17,7 @@ from ...protocol.messages import BUSY, NAMES, OFFER, REFUSAL, REQUEST, Message, 
 from ...protocol.specs import Settings
 from .agent import Alarm, Driver, Edge
 from .pairwise import PairwiseAgent, Step
-from .schedule import Clocks, Schedule
+from .schedule import Clocks, Loads, Schedule
 
 _NO_EDGE = Edge(-1, -1, 0.0)
 _NO_STEP: Step = None, None, (), 0.0
@@ -131,14 +131,14 @@ class NodeLockAgent(PairwiseAgent):
         self.check_turn(edge, message)
         self.state = state
         if kind == OFFER:
-            self.offer = vector
+            self.offer = self.offered(edge, vector)
             self.solve(now, edge, self._commit)
         else:
-            self._hold(now, self.answered(self.offer, message))
+            self._hold(now, self.answered(edge, self.offer, message))
 
     def _offer(self, now: float, edge: Edge, offer: Payload) -> None:
-        self.state, self.offer = NEXT[self.state][SOLVED], offer
-        edge.send((OFFER, edge.entry.count, self.hold, offer))
+        self.state = NEXT[self.state][SOLVED]
+        self.offer = self.send_offer(edge, self.hold, offer)
 
     def _commit(self, now: float, edge: Edge, own: Payload) -> None:
         step = self.commit(now, edge, own, self.offer)
@@ -185,11 +185,25 @@ class NodeLocks(Schedule):
         if clocks.instant:
             return Rates(delay, 1 / delay, 1 / delay)
         planned = np.maximum(delay, clocks.floor)
+
+        def at(rate: Array) -> Rates:
+            return Rates(
+                delay, rate, achieved_rates(graph, rate, delay, clocks.epsilon, clocks.refusal)
+            )
+
         if clocks.paper:
-            rate = paper_rates(graph, planned)
-        else:
-            rate = attempt_rates(graph, tuned_targets(graph, planned), delay)
-        return Rates(delay, rate, achieved_rates(graph, rate, delay, clocks.epsilon))
+            return at(paper_rates(graph, planned))
+        targets = tuned_targets(graph, planned)
+        if clocks.refusal is None:
+            return at(attempt_rates(graph, targets, delay))
+        # Where a refusal takes a round trip, asking less often can achieve more.
+        tried = [at(attempt_rates(graph, ease * targets, delay)) for ease in (0.55, 0.7, 0.85, 1.0)]
+        gaps = [graph.gap(rates.expected)[0] for rates in tried]
+        return next(r for r, gap in zip(tried, gaps, strict=True) if gap >= 0.98 * max(gaps))
+
+    def exchange_time(self, graph: Spectrum, loads: Loads) -> Array:
+        """The mean of the two ends' locks. The asker's is over once its step has left."""
+        return loads.rtt + loads.work[graph.i] + loads.work[graph.j] + 1.5 * loads.wire
 
     def remeasured(
         self, old: Rates, delay: Array, achieved: Array, replan: Callable[[Array], Rates] | None

@@ -6,9 +6,10 @@ from typing import Any
 
 from ...methods.base import Gains, Method
 from ...optim.vectors import bounded
+from ...protocol.compression import Copy
 from ...protocol.framing import PeerError
 from ...protocol.ledger import Entry
-from ...protocol.messages import COMMIT, LEDGER, NAMES, Message, Payload, alike
+from ...protocol.messages import COMMIT, LEDGER, NAMES, OFFER, Message, Payload, alike
 from ...protocol.specs import Settings
 from .agent import Agent, Driver, Edge, Send
 from .gradient_clock import GradientClock
@@ -31,6 +32,7 @@ class PairwiseAgent(Agent):
         self.mixing = False
         self.gain_count = 0
         self.gradients = GradientClock(self) if method.has_clock() else None
+        self.copies: dict[Edge, tuple[Copy, Copy]] = {}  # of this end's vectors, and the other's
         self.several = method.longest() is not None  # so the link alone cannot check shapes
 
     def blank(self) -> None:
@@ -108,7 +110,9 @@ class PairwiseAgent(Agent):
         method = self.method
         if self.mixing and now > self.mixed_at:
             self.advance(now)
-        if self.offload is None:
+        # A gradient takes the processor, and exchanges go on beside it.
+        machine = self.machine
+        if (self.offload is None) if machine is None else (self.gradients is not None):
             then(now, edge, method.solve(method.task(edge)))
             return
         session = edge.session
@@ -117,25 +121,50 @@ class PairwiseAgent(Agent):
             if edge.session == session:
                 then(later, edge, offer)
 
-        self.offload(method.solve, method.task(edge), solved)
+        def task(later: float) -> Any:
+            self.catch_up(later)
+            return method.task(edge)
+
+        if machine is not None:
+            machine.run(now, task, method.solve, solved)
+        elif self.offload is not None:
+            self.offload(method.solve, method.task(edge), solved)
+
+    def send_offer(self, edge: Edge, hold: float, offer: Payload) -> Payload:
+        """Return the offer as the other end will have it."""
+        wire = offer
+        if self.copies:
+            wire, offer = self.copies[edge][0].encode(offer)
+        edge.send((OFFER, edge.entry.count, hold, wire))
+        return offer
+
+    def offered(self, edge: Edge, wire: Payload) -> Payload:
+        return self.copies[edge][1].decode(wire) if self.copies else wire
 
     def commit(self, now: float, edge: Edge, own: Payload, offer: Payload) -> Step | None:
         """Work out the answer and send it. One that is not finite stops here."""
         if self.several and not alike(own, offer):
             self.driver.sever(self, edge, now, "wrong shape: its offer is unlike this end's")
             return None
+        if self.copies and self.method.answers_with_step:
+            offer = self.copies[edge][1].nearest(own)
         answer, gains = self.method.answer(edge, own, offer)
         if not bounded(answer):
             self.driver.overflowed(self.index)
             self.driver.sever(self, edge, now, "the step is not finite")
             return None
-        edge.send((COMMIT, edge.entry.count, gains, answer))
+        wire = answer
+        if self.compressor is not None and self.method.answers_with_step:
+            answer = self.compressor.unpack(wire := self.compressor.pack(answer))
+        elif self.compressor is not None:
+            wire, answer = self.copies[edge][0].encode(answer)
+        edge.send((COMMIT, edge.entry.count, gains, wire))
         return offer, answer, gains, -1.0
 
     def apply(self, edge: Edge, step: Step, since: float, until: float) -> None:
         offer, answer, gains, sign = step
         # With nothing injected the lock is brief, and the step may as well date from its start.
-        if self.mixing and until > self.mixed_at and self.settings.inject:
+        if self.mixing and until > self.mixed_at and (self.settings.inject or self.machine):
             self.advance(until)
         edge.entry.record(self.method.apply(edge, offer, answer, gains, sign))
         if sign < 0:
@@ -149,7 +178,13 @@ class PairwiseAgent(Agent):
     def link_up(self, now: float, edge: Edge, send: Send) -> None:
         edge.send = send
         edge.lost_at = min(edge.lost_at, now)
-        send((LEDGER, edge.entry.count, edge.entry.epoch, edge.entry.payload()))
+        flow = edge.entry.payload()
+        if (compressor := self.compressor) is not None:
+            # After a reset the first vector goes whole, or rounding would undo the progress so far.
+            count = self.method.vectors
+            self.copies[edge] = Copy(compressor, count, edge.session > 0), Copy(compressor, count)
+            flow = flow if edge.entry.count else b""
+        send((LEDGER, edge.entry.count, edge.entry.epoch, flow))
 
     def link_down(self, now: float, edge: Edge) -> None:
         if not self.frozen:
@@ -164,6 +199,10 @@ class PairwiseAgent(Agent):
         kind, count, epoch, flow = message
         if kind != LEDGER:
             raise PeerError(f"{NAMES[kind]} before the ledgers were compared")
+        if type(flow) is bytes and not flow:
+            flow = self.method.node.zero
+        if bytes in map(type, flow if type(flow) is tuple else (flow,)):
+            raise PeerError("the ledger's flow is compressed")
         if not bounded(flow):
             raise PeerError("the ledger's flow is not finite")
         gain = edge.entry.reconcile(epoch, count, flow)
@@ -196,10 +235,14 @@ class PairwiseAgent(Agent):
     def at_rest(self) -> bool:
         return all(edge.lost_at == inf for edge in self.edges)
 
-    def answered(self, offer: Payload, message: Message) -> Step:
-        if self.several and not alike(offer, message[3]):
+    def answered(self, edge: Edge, offer: Payload, message: Message) -> Step:
+        answer = message[3]
+        if self.compressor is not None:
+            stepwise = self.method.answers_with_step
+            answer = (Copy(self.compressor, 1) if stepwise else self.copies[edge][1]).decode(answer)
+        if self.several and not alike(offer, answer):
             raise PeerError("wrong shape: its answer is unlike this end's offer")
-        return offer, message[3], message[2], 1.0
+        return offer, answer, message[2], 1.0
 
     def check_turn(self, edge: Edge, message: Message) -> None:
         """Refuse a message that belongs to another exchange, or has the wrong number of gains."""

@@ -9,11 +9,18 @@ from ...methods.base import CONJUGATE, Method
 from ...optim.rates import Rates
 from ...optim.spectral import Spectrum
 from ...optim.vectors import Array, bounded
+from ...protocol.compression import Copy
 from ...protocol.framing import PeerError
 from ...protocol.messages import NAMES, ROUND, Message, Payload
 from ...protocol.specs import Settings
 from .agent import Agent, Alarm, Driver, Edge, Send
 from .schedule import SHORTEST_DELAY, Clocks, Schedule
+
+
+def _moved(payload: Payload, start: Payload, end: Payload) -> Payload:
+    if type(payload) is tuple:
+        return tuple(map(_moved, payload, start, end))
+    return end + (payload - start)
 
 
 class RoundAgent(Agent):
@@ -32,6 +39,9 @@ class RoundAgent(Agent):
         self.begun = 0
         self.limit: float = 0  # on the rounds that may begin
         self.hurry = self.updating = False
+        self.public: Copy | None = None  # what all neighbours hold of its vectors, if compressed
+        self.copies: dict[Edge, Copy] = {}
+        self.own: Payload = None  # this round's message, before any rounding
         self.since = inf  # when this round's message left
         self.said: dict[int, tuple[Payload, dict[Edge, float]]] = {}  # with each edge's delay
         self.heard: dict[int, dict[Edge, tuple[float, float, Payload]]] = defaultdict(dict)
@@ -43,6 +53,9 @@ class RoundAgent(Agent):
         self.hurry = self.updating = False
         self.said.clear()
         self.heard.clear()
+        if self.compressor is not None:
+            self.public = Copy(self.compressor, self.method.vectors)
+            self.copies = {edge: Copy(self.compressor, self.method.vectors) for edge in self.edges}
 
     def start(self, now: float) -> None:
         self.running, self.hurry, self.limit = True, False, inf
@@ -83,10 +96,13 @@ class RoundAgent(Agent):
         self._note_work(now)
         self.since = now
         holds = {edge: self.jittered(edge.hold) for edge in self.edges}
+        wire = self.own = x
+        if self.public is not None:
+            wire, x = self.public.encode(x)
         self.said[self.round] = x, holds
         self.said.pop(self.round - 2, None)
         for edge, hold in holds.items():
-            edge.send((ROUND, self.round, hold, x))
+            edge.send((ROUND, self.round, hold, wire))
         self._schedule(now)
 
     def link_up(self, now: float, edge: Edge, send: Send) -> None:
@@ -101,6 +117,8 @@ class RoundAgent(Agent):
         kind, number, hold, x = message
         if kind != ROUND or number > self.round + 1:
             raise PeerError(f"{NAMES[kind]} {number} during round {self.round}")
+        if self.copies:
+            x = self.copies[edge].decode(x)
         if number >= self.round and edge not in self.heard[number]:
             self.heard[number][edge] = now, hold, x
             if number == self.round:
@@ -116,7 +134,8 @@ class RoundAgent(Agent):
             max(self.since, arrived) + (holds[edge] if self.index < edge.peer else hold)
             for edge, (arrived, hold, _) in heard.items()
         ]
-        due = max(ends, default=self.since + self.delay * self.settings.inject)
+        alone = self.delay * self.settings.inject if self.machine is None else self.machine.rest
+        due = max(ends, default=self.since + alone)
         self.driver.set(self.alarm, now if self.hurry else max(now, due))
 
     def ring(self, now: float) -> None:
@@ -124,6 +143,10 @@ class RoundAgent(Agent):
             return
         heard, sent = self.heard[self.round], self.said[self.round][0]
         received = [heard[edge][2] for edge in self.edges]
+        if self.copies and not self.method.shares_state:
+            # The node keeps its exact state, and sees each neighbour at the gap between their copies.
+            received = [_moved(other, sent, self.own) for other in received]
+            sent = self.own
         if self.edges and self.since < self.driver.trace_until:
             slowest = max(self.edges, key=lambda edge: edge.hold)
             began = max(self.since, now - slowest.hold) if slowest.hold else self.since

@@ -23,6 +23,16 @@ class Clocks:
     epsilon: float
     node_delay: Array
     floor: float = 0.0  # no edge is planned as quicker than this
+    refusal: Array | None = None  # under physical time, what a busy answer takes on each edge
+
+
+@dataclass(frozen=True)
+class Loads:
+    """What one exchange asks of the network and the nodes, in milliseconds."""
+
+    rtt: Array  # for each edge
+    work: Array  # for each node
+    wire: float  # one message on an uplink
 
 
 class Schedule:
@@ -33,6 +43,13 @@ class Schedule:
 
     def rates(self, graph: Spectrum, delay: Array, clocks: Clocks) -> Rates:
         raise NotImplementedError
+
+    def exchange_time(self, graph: Spectrum, loads: Loads) -> Array:
+        """Each edge's delay under physical time. Here nodes send to all their neighbours at once."""
+        sending = loads.wire * graph.at_nodes(np.ones(len(loads.rtt)))
+        own = loads.work + sending
+        crossing = (loads.rtt + own[graph.i] + own[graph.j]) / 2
+        return np.maximum(crossing, np.maximum(own[graph.i], own[graph.j]))
 
     def remeasured(
         self, old: Rates, delay: Array, achieved: Array, replan: Callable[[Array], Rates] | None

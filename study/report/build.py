@@ -21,6 +21,8 @@ def add_twin(run: Run, trusted: bool) -> None:
     """Only `trusted` runs may load code: a folder from someone else must be safe to report on."""
     result = run.result
     builtin = run.experiment["problem"] in PROBLEMS and run.experiment["method"] in METHODS
+    if result.engine == "simulator":
+        return
     if not (result.time_unit and result.units and result.folder and (builtin or trusted)):
         return
     with contextlib.suppress(InputError):  # its input files may be gone

@@ -144,7 +144,7 @@ def graph_figure(run: Run, scale: tuple[float, float]) -> Figure | None:
 
 
 def _unit_name(result: Result) -> str:
-    return "ms" if result.time_unit == 0 else "unit"
+    return "ms" if result.physical or result.time_unit == 0 else "unit"
 
 
 def traced_until(runs: list[Run]) -> float:
@@ -183,7 +183,7 @@ def timeline_figure(run: Run, until: float) -> Figure | None:
     ticks = range(0, count, 1 + count // 25)
     axes.set_yticks(ticks, [printable(result.nodes[k].name[:16]) for k in ticks], size=6)
     axes.set(ylim=(count - 0.5, -0.5), xlim=(0, until), ylabel="node")
-    axes.set_xlabel(f"time ({'ms' if result.time_unit == 0 else 'delay units'})")
+    axes.set_xlabel(f"time ({'ms' if result.physical or result.time_unit == 0 else 'delay units'})")
     axes.set_title(
         printable(run.series) + f" (first {count} nodes)" * (count < len(result.nodes)), size=9
     )

@@ -201,11 +201,14 @@ class Story:
             text += " Times are simulated." if len(engines) == 1 else " Some times are simulated."
         if "cluster" in engines:
             units = dict.fromkeys(
-                r.result.time_unit for r in self.runs if r.result.time_unit is not None
+                r.result.time_unit
+                for r in self.runs
+                if r.result.time_unit is not None and not r.result.physical
             )
             paces = listing(
                 f"a unit of {unit * 1e3:g} ms" if unit else "nothing injected" for unit in units
             )
+            paces = paces or "physical time" * any(run.result.physical for run in self.runs)
             text += f" Times on sockets are with {self['workers']} workers and {paces or 'no unit yet'}."
         return text
 
@@ -219,6 +222,10 @@ _EXTRAS = {
     "delays": "Nodes' delays come from",
     "node_delay": "Nodes' delays come from the attribute",
     "edge_delay": "Edges' delays come from the attribute",
+    "rtt": "Round trips:",
+    "bandwidth": "Each node's uplink carries",
+    "compute": "The time of a pass over an average node's rows is",
+    "compress": "Vectors travel as",
     "jitter": "The jitter is",
     "fault": "The faults are",
     "test": "The test rows are",

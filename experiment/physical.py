@@ -1,0 +1,84 @@
+"""What a method's exchanges should take under physical time, from which its constants follow."""
+
+from dataclasses import dataclass
+from math import inf, sqrt
+
+import numpy as np
+
+from ..methods.base import Method, Node
+from ..node import probe
+from ..node.machine import rest_time
+from ..node.schedules.schedule import Loads
+from ..optim.vectors import Array
+from ..protocol.compression import Compressor
+from ..protocol.specs import Physics
+from .outline import Outline
+from .problem import Problem
+
+HEADER = 24  # bytes
+LEAST_PATIENCE = 500.0  # ms
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Milliseconds."""
+
+    delay: Array  # of each edge's exchange
+    node_time: Array  # from one gradient to the next
+    floor: float  # no exchange is planned as quicker
+    patience: float  # for an answer, which may queue behind Hessians and matrices
+
+
+def _work(
+    outline: Outline, problem: Problem, physics: Physics, seconds: list[float]
+) -> tuple[Array, Array, int]:
+    """For each node the usual work and the longest; and the most numbers in a message."""
+    network = outline.network
+    nodes, edges = len(network.names), len(network.edges)
+    if not problem.objectives:  # the data is the workers' alone
+        usual = 1e3 * np.array(seconds) if physics.measured else np.full(nodes, physics.compute)
+        side = min(problem.dim, 1100)
+        return usual, usual * (20 + side), problem.dim + side**2
+    zero, batch = np.zeros(problem.dim), outline.settings.batch
+    methods = [
+        outline.method(Node(k, network.names[k], f, zero, [], nodes, edges, batch))
+        for k, f in enumerate(problem.objectives)
+    ]
+    passes = np.array([method.passes_each() for method in methods])
+    if physics.measured:
+        usual = 1e3 * np.array([probe.work_seconds(method)[0] for method in methods])
+    else:
+        usual = physics.compute * passes * [f.share(nodes) for f in problem.objectives]
+    hessians = np.array([method.hessian_passes() for method in methods]) * outline.method.convex
+    return usual, usual * (4 + 2 * hessians / passes), methods[0].longest() or problem.dim
+
+
+def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Timing:
+    """`seconds` is each node's measured work, where the coordinator cannot time it."""
+    network, method, physics = outline.network, outline.method, outline.settings.physics
+    assert physics is not None and network.rtt is not None
+    usual, longest, numbers = _work(outline, problem, physics, seconds)
+    work, graph, rtt = usual * network.node_delay, network.spectrum, network.rtt
+    if not len(rtt):
+        return Timing(rtt, np.maximum(work, 0.01), 0.0, LEAST_PATIENCE)
+    compress = outline.options.compress
+    size = Compressor(compress, problem.dim).size if compress else 8 * problem.dim
+    wire, degree = (
+        (HEADER + method.vectors * size) / physics.bandwidth,
+        graph.at_nodes(np.ones(len(rtt))),
+    )
+    quickest = np.full(graph.n, inf)
+    for end in (graph.i, graph.j):
+        np.minimum.at(quickest, end, rtt)
+    node_time = np.maximum(work, quickest + rest_time(physics, 0.0, size))
+    beside, floor = method.has_clock() and outline.schedule.agent.has_deadlines, 0.0
+    if beside:
+        # Exchanges far quicker than gradients are wasted, unless the gradients wait for them.
+        first, second = graph.mixing_times(np.ones(len(rtt)))
+        wanted = sqrt(2 * first * second) if method.pace is not Method.pace else 1.0
+        floor = float(np.median(work)) / (2 * float(degree.mean()) * max(wanted, 1.0))
+    elif method.has_clock():
+        node_time = np.maximum(node_time, degree * wire + work)
+    delay = outline.schedule.exchange_time(graph, Loads(rtt, work * (not beside), wire))
+    burst = degree * (longest * network.node_delay + 8 * numbers / physics.bandwidth)
+    return Timing(delay, node_time, floor, LEAST_PATIENCE + 2 * float(burst.max() + rtt.max()))
