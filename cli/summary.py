@@ -24,6 +24,11 @@ def _when(seconds: float | None, units: float | None) -> str:
     return ", ".join(f"{figure(value)} {name}" for value, name in pairs if value is not None)
 
 
+def _expected(row: dict[str, Any], physical: bool) -> str:
+    time = _when(row.get("time_to_tol"), None if physical else row["units_to_tol"])
+    return f"{time or 'never'}, by {row['from']}"
+
+
 def _cost(result: Result) -> str:
     hessians = f" and {figure(result.hessians)} Hessians" * bool(result.hessians)
     return f"{figure(result.passes)} passes{hessians} a node, {size_text(result.bytes or 0)} sent"
@@ -49,11 +54,19 @@ def of_run(result: Result) -> str:
         rows.append(
             ["error", "at most " * result.error_is_bound + f"{result.error:.2e} ({result.measure})"]
         )
-    if reached := _when(result.time_to_tol, result.units_to_tol):
+    if reached := _when(result.time_to_tol, None if result.physical else result.units_to_tol):
         rows.append([f"to {result.tol:g}", reached])
     rows += [["doubtful", doubt] for doubt in result.doubts]
     if result.startup is not None:
-        rows.append(["ran", _when(None if simulated else result.elapsed, result.units)])
+        ran = _when(None if simulated else result.elapsed, result.units)
+        rows.append(
+            [
+                "ran",
+                _when(result.elapsed, None) + " (simulated)" * simulated
+                if result.physical
+                else ran,
+            ]
+        )
         stepped = f" at step size {result.step_size:.3g}" if result.step_size else ""
         rows[-1][1] += f" with {result.method}{stepped} on {len(result.nodes)} nodes"
         if not simulated:
@@ -70,14 +83,16 @@ def of_run(result: Result) -> str:
         kept = "nothing injected"
         if result.time_unit:
             how = "OVERLOADED at" if result.overloaded else "at" if result.doubts else "kept"
-            kept = f"{how} a unit of {show(result.time_unit)}"
+            kept = f"{how} " + (
+                "physical time" if result.physical else f"a unit of {show(result.time_unit)}"
+            )
         lag = f"timer lag {clocks['timer_lag'] * 1e3:.2f} ms, CPU load {clocks['cpu_load']:.0%}"
         rows.append(["clocks", f"{kept}; {lag}"])
         if clocks.get("uncertainty"):
             rows[-1][1] += f"; hosts' clocks known to ±{clocks['uncertainty'] * 1e3:.2f} ms"
     if clocks.get("asked_rate"):
         rates = f"{figure(clocks['asked_rate'])} asked, {figure(clocks['achieved_rate'])} achieved"
-        rows.append(["rate", f"{rates} (exchanges a unit)"])
+        rows.append(["rate", f"{rates} (exchanges a {'ms' if result.physical else 'unit'})"])
     if result.backoffs:
         rows.append(["momentum", f"lowered {result.backoffs} times after the error rose"])
     for part in result.parts:
@@ -127,6 +142,7 @@ def of_plan(facts: dict[str, Any]) -> str:
         *(["read", printable(text)] for text in facts["read"]),
         ["stragglers", listing(facts["stragglers"]) or "none"],
         ["method", f"{facts['method']}, {facts['rates']} rates, {facts['step'] or 'its own'} step"],
+        *[["time", "physical: a unit is 1 ms"]] * facts["physical"],
         ["κ", f"{facts['kappa']:.4g} (L_max/σ_min)"],
     ]
     if "gaps" in facts:
@@ -155,11 +171,13 @@ def of_plan(facts: dict[str, Any]) -> str:
         ]
     rows += [
         ["", ""],
-        ["estimated", "for this method, without faults; it can be off by a factor of 2 or more"],
+        ["estimated", "without faults; it can be off by a factor of 2 or more"],
         [
             f"  time to {tol}",
-            _when(estimated.get("time_to_tol"), estimated["units_to_tol"]),
+            _expected(estimated, facts["physical"]),
         ],
+        ["  winner", facts["winner"] or "none reaches the tolerance"],
+        *([f"    {row['method']}", _expected(row, facts["physical"])] for row in facts["ranking"]),
         ["  exchanges", f"{estimated['exchanges_per_unit']:.4g} a unit"],
     ]
     for edge in facts.get("bottlenecks", ()):

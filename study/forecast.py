@@ -1,14 +1,16 @@
-"""What theory proves and what experience suggests about a plan, without running it."""
+"""What theory proves and what experience suggests about a plan, before it runs."""
 
 from math import log
 from typing import Any
 
 import numpy as np
 
-from ..experiment.estimate import DEFAULT_TOL, estimate_units
+from ..experiment.estimate import DEFAULT_TOL
+from ..experiment.outline import MILLISECOND
 from ..experiment.plan import Plan
 from ..optim import bounds, rates
 from ..optim.vectors import Array
+from .pilot import ranking
 
 
 def forecast(plan: Plan) -> dict[str, Any]:
@@ -16,12 +18,14 @@ def forecast(plan: Plan) -> dict[str, Any]:
     network, problem, options = plan.network, plan.problem, plan.options
     kappa = problem.condition
     tol, planned = options.tol or DEFAULT_TOL, plan.tuning.rates
-    estimated = {
-        "units_to_tol": estimate_units(plan),
-        "exchanges_per_unit": float(planned.expected.sum()),
-    }
-    if options.time_unit and not isinstance(options.time_unit, str):
-        estimated["time_to_tol"] = estimated["units_to_tol"] * options.time_unit
+    unit = MILLISECOND if options.physical else options.time_unit
+    ranked = ranking(plan)
+    for row in ranked:
+        if unit and not isinstance(unit, str):
+            row["time_to_tol"] = row["units_to_tol"] and row["units_to_tol"] * unit
+    own = next(row for row in ranked if row["method"] == plan.method.name)
+    estimated = {key: value for key, value in own.items() if key != "method"}
+    estimated["exchanges_per_unit"] = float(planned.expected.sum())
     facts: dict[str, Any] = {
         "nodes": len(network.names),
         "edges": len(network.edges),
@@ -32,7 +36,10 @@ def forecast(plan: Plan) -> dict[str, Any]:
         "step": plan.step,
         "tol": tol,
         "kappa": kappa,
+        "physical": options.physical,
         "estimated": estimated,
+        "winner": ranked[0]["method"] if ranked[0]["units_to_tol"] is not None else None,
+        "ranking": ranked,
     }
     if not len(network.edges):
         return facts
@@ -49,7 +56,9 @@ def forecast(plan: Plan) -> dict[str, Any]:
         },
         "eta": eta,
         "beta": None if eta is None else float((plan.tuning.lead / plan.tuning.s).max()),
-        "proved": _proved(plan, ppp_gap, kappa, tol) if problem.strongly_convex else None,
+        "proved": _proved(plan, ppp_gap, kappa, tol)
+        if problem.strongly_convex and not plan.timing
+        else None,
         "bottlenecks": _bottlenecks(plan, mode),
     }
 

@@ -1,0 +1,106 @@
+"""How long each contender should take, from a short simulation where its formula is too rough."""
+
+import threading
+from dataclasses import replace
+from math import inf, log
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from ..coordinator.journal import Journal
+from ..coordinator.observer import Observer
+from ..coordinator.simulator.driver import Simulation
+from ..experiment.errors import InputError
+from ..experiment.estimate import DEFAULT_TOL, estimate_units
+from ..experiment.plan import Plan, with_method
+from ..methods.catalogue import automatic, contenders
+from ..optim.custom import UserCodeError
+from ..optim.models import Model, narrow
+
+BUDGET = 1.0  # seconds for each simulation, by a fixed cost model, so that a plan repeats
+FEWEST = 20  # exchanges an edge; a shorter simulation says nothing
+
+
+def _affordable(plan: Plan) -> float:
+    """Units."""
+    objective, rates = plan.problem.objectives[0], plan.tuning.rates
+    each = 3e-5 + 3e-8 * objective.dim
+    if not objective.closed_form or not plan.method.takes_floats:
+        each += 1e-4 + (4e-9 * objective.features.stored if isinstance(objective, Model) else 0)
+    events = float(rates.expected.sum()) + plan.method.has_clock() * float(
+        (1 / plan.node_time).sum()
+    )
+    return BUDGET / each / events if BUDGET / each >= FEWEST * len(rates.delay) else 0.0
+
+
+def _simulate(plan: Plan, units: float, tol: float, formula: float) -> float:
+    """With other clocks than the run will have, and no faults."""
+    options = replace(
+        plan.options,
+        seed=plan.options.seed + 1_000_000,
+        max_units=units,
+        tol=tol,
+        timeout=10 * BUDGET,
+    )
+    pilot = replace(plan, options=options, faults=())
+    simulation = Simulation(pilot, Journal(pilot, None, Observer()), threading.Event())
+    try:
+        with np.errstate(all="ignore"):
+            status, _ = simulation.run(monotonic())
+    except UserCodeError as error:
+        raise InputError(str(error)) from None
+    monitor = simulation.monitor
+    assert monitor is not None
+    if status != "timeout":
+        return monitor.stopping.crossing or 0.0 if status == "converged" else inf
+    if monitor.floor:
+        return inf
+    # Go on at the rate of the last two thirds. The error ripples, so its least so far is what counts.
+    times, least = np.array(monitor.curve["units"]), np.minimum.accumulate(monitor.curve["error"])
+    earlier = int(np.searchsorted(times, times[-1] / 3))
+    fall, left = log(least[earlier] / least[-1]), max(log(least[-1] / monitor.stopping.tol), 0.0)
+    if fall < 0.1:
+        return max(formula, 10 * float(times[-1]))
+    return float(times[-1] + left * (times[-1] - times[earlier]) / fall)
+
+
+def expected_units(plan: Plan) -> tuple[float, str]:
+    """The time to the tolerance, and what it comes from. It is infinite if that is never reached."""
+    formula = estimate_units(plan)
+    simple = plan.problem.kind == "average" and plan.method.takes_floats
+    simple = simple and not (
+        plan.timing or plan.options.compress or plan.options.jitter or plan.code.method
+    )
+    if simple or not len(plan.network.edges) or not (units := _affordable(plan)):
+        return formula, "formula"
+    if (
+        plan.problem.kind == "average"
+        and not (plan.timing or plan.options.compress)
+        and formula > units
+    ):
+        return formula, "formula"
+    return _simulate(plan, units, plan.options.tol or DEFAULT_TOL, formula), "simulation"
+
+
+def ranking(plan: Plan) -> list[dict[str, Any]]:
+    """The plan's method and those that `compare` would run, quickest first."""
+    problem, options = plan.problem, plan.options
+    primal = options.primal_flags or not problem.strongly_convex
+    usual = automatic(
+        problem.kind, narrow(len(problem.recipes), problem.dim), options.dual_flags, primal
+    )
+    plans = {plan.method.name: plan}
+    for name in contenders(usual, options.dual_flags):
+        try:
+            if name not in plans and isinstance(
+                rival := with_method(plan, replace(options, method=name)), Plan
+            ):
+                plans[name] = rival
+        except InputError:
+            continue  # it cannot take this problem, model or compressor
+    found = {name: expected_units(each) for name, each in plans.items()}
+    return [
+        {"method": name, "units_to_tol": units if units < inf else None, "from": source}
+        for name, (units, source) in sorted(found.items(), key=lambda item: item[1][0])
+    ]
