@@ -12,7 +12,9 @@ from common import REFERENCE, placement
 from rows import at_least, at_most, noted, within
 from sklearn.datasets import load_breast_cancer, load_diabetes
 
-import lossnet
+from lossnet.experiment.options import gather
+from lossnet.experiment.plan import make_plan
+from lossnet.study.pilot import expected_units
 
 PAPER = {"method": "cacdm", "rates": "paper"}
 OVERLAP, ACCELERATED = {"method": "overlap"}, {"method": "sync-accelerated"}
@@ -189,7 +191,7 @@ def _combination(seed):
 
 
 def _estimate(options):
-    return lossnet.plan(**options)["estimated"]["units_to_tol"]
+    return expected_units(make_plan(gather(None, options)))[0]
 
 
 def defaults():
@@ -203,7 +205,6 @@ def defaults():
             name: pool.map(_simulate, [c | choice for c in combinations], 1)
             for name, choice in choices.items()
         }
-        estimates = np.array(pool.map(_estimate, combinations))
     base = np.array([outcome[0] for outcome in outcomes["the default"]])
     for name, runs in outcomes.items():
         times = np.array([run[0] for run in runs])
@@ -217,9 +218,16 @@ def defaults():
             f"{detail}; median {slower:.2f}× the default's units",
             "",
         )
-    close = np.abs(np.log2(estimates / base))
-    yield noted(
-        "plan's estimate within 2×",
-        f"{(close < 1).mean():.0%}",
-        f"{(close < 2).mean():.0%} within 4×",
-    )
+
+
+def plan():
+    """the estimate of `lossnet plan` against the default's simulated units, on the same 200."""
+    combinations = [_combination(seed) for seed in range(200)]
+    with Pool() as pool:
+        took = np.array([outcome[0] for outcome in pool.map(_simulate, combinations, 1)])
+        estimates = np.array(pool.map(_estimate, combinations, 1))
+    ended = np.isfinite(took)
+    close = np.abs(np.log2(estimates[ended] / took[ended]))
+    detail = f"the {(~ended).sum()} that did not end count as misses; {(close < 1).mean():.0%} of the rest"
+    yield at_least("within 2×", (close < 1).sum() / 2, 90, detail, "%")
+    yield noted("within 4×", f"{(close < 2).sum() / 2:.0f}%")

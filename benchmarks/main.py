@@ -11,6 +11,7 @@ import convergence
 import datasets
 import machine
 import peer
+import physical
 from rows import noted
 
 SECTIONS = {
@@ -22,6 +23,11 @@ SECTIONS = {
     "images": datasets.images,
     "text": datasets.text,
     "network": datasets.network,
+    "plan": convergence.plan,
+    "regions": physical.regions,
+    "geant": physical.geant,
+    "compress": physical.compress,
+    "checks": physical.checks,
     "speed": machine.speed,
     "jobs": machine.jobs,
     "scale": machine.scale,
@@ -36,7 +42,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
     parser.add_argument(
-        "--data", type=Path, metavar="FOLDER", help="with a9a.xz, w8a.xz and mushrooms.xz"
+        "--data",
+        type=Path,
+        metavar="FOLDER",
+        help="with a9a.xz, w8a.xz, mushrooms.xz, aws-rtt.json and geant.gml",
     )
     args = parser.parse_args()
     names = args.sections or SECTIONS
