@@ -8,6 +8,7 @@ from common import run, simulate
 from rows import at_most, noted, within
 
 SEEDS = {"sync-accelerated": 1, "cacdm": 9, "admm": 1, "asy-sonata": 1}  # Poisson clocks need more
+TOLS = {"asy-sonata": 1e-2}  # it is far slower
 
 
 def _on_sockets(options):
@@ -18,7 +19,8 @@ def _on_sockets(options):
 def _against_sockets(network, bounds, side_by_side):
     cases = {
         f"{bound}, {method}": [
-            network | costs | {"method": method, "seed": seed, "tol": 1e-4} for seed in range(seeds)
+            network | costs | {"method": method, "seed": seed, "tol": TOLS.get(method, 1e-4)}
+            for seed in range(seeds)
         ]
         for bound, costs in bounds.items()
         for method, seeds in SEEDS.items()
@@ -48,15 +50,15 @@ def regions(folder):
 
 
 def geant(folder):
-    """the same on Géant, with 2 ms of round trip for each 100 km."""
-    slow = {"compute": "5ms", "straggler_nodes": "2,7", "slowdown": 10}
+    """the same on Géant, with 5 ms of round trip for each 100 km."""
+    slow = {"compute": "5ms", "straggler_nodes": "DK,FR", "slowdown": 10}
     bounds = {
         "latency": {},
-        "bandwidth": {"dim": 1000, "bandwidth": "4Mbit"},
+        "bandwidth": {"dim": 1000, "bandwidth": "2Mbit"},
         "a slow computer": slow,
     }
-    network = {"graph": folder / "geant.gml", "rtt": "distance", "delay_scale": 0.02}
-    yield from _against_sockets(network, bounds, 4)
+    network = {"graph": folder / "geant.gml", "rtt": "distance", "delay_scale": 0.05}
+    yield from _against_sockets(network, bounds, 3)
 
 
 def compress():
