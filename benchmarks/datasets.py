@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse as sp
+from common import simulate
 from convergence import simulated
 from machine import MB, watch
 from rows import at_most, noted
@@ -206,21 +207,24 @@ def admm():
 
 
 def network():
-    """examples/network.py on Fashion-MNIST, dirichlet:0.3 over cycle:8, against plain SGD on all rows."""
+    """examples/network.py on Fashion-MNIST, dirichlet:0.3 over cycle:8, simulated, against plain SGD on all rows."""
     if not IMAGES.exists():
         yield noted("Fashion-MNIST", "not installed", "apt-get install dataset-fashion-mnist")
         return
-    source, batch, decay = EXAMPLES / "network.py", 64, 500
-    result = launch(
-        "--graph", "cycle:8", "--problem", f"{source}:Network", *fashion_flags(), "--l2", 1e-4,
-        "--split", "dirichlet:0.3", "--batch", batch, "--step-size", 2, "--step-decay", decay,
-        "--tol", 0, "--timeout", "30s",
-    ).result  # fmt: skip
+    source, batch = EXAMPLES / "network.py", 64
+    _, train, _, test = fashion_flags()
+    result = simulate(
+        graph="cycle:8", problem=f"{source}:Network", data=train, test=test, l2=1e-4, split="dirichlet:0.3",
+        method="nids", batch=batch, step_size=8, step_decay=500, tol=0, max_units=3000, timeout="20min",
+    )  # fmt: skip
     (features, labels), (unseen, answers) = fashion("train"), fashion("t10k")
+    mean, spread = features[:, :-1].mean(axis=0), features[:, :-1].std(axis=0)
+    for rows in (features, unseen):
+        rows[:, :-1] = (rows[:, :-1] - mean) / spread
     whole = SimpleNamespace(X=features, y=labels, total_rows=len(labels), l2=1e-4)
     net, scores = runpy.run_path(source)["Network"](whole), {}
     steps, rng = round(result.passes * len(labels) / batch), np.random.default_rng(0)
-    for rate in (0.03, 0.1, 0.3):
+    for rate in (0.01, 0.03, 0.1):
         w = net.start
         for k in range(steps):
             w = w - rate * (1 - k / steps) * net.grad(w, rng.integers(len(labels), size=batch))

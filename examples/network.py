@@ -1,8 +1,8 @@
 """A neural network with one hidden layer, for ten classes numbered from 0. It states no σ and no L.
 
-lossnet simulate --graph cycle:8 --problem examples/network.py:Network --l2 1e-4 --no-standardize \\
+lossnet simulate --graph cycle:8 --problem examples/network.py:Network --l2 1e-4 \\
     --data train-images-idx3-ubyte.gz --test t10k-images-idx3-ubyte.gz --split dirichlet:0.3 \\
-    --method gradient-tracking --batch 64 --step-size 2 --step-decay 500 --tol 0 --max-units 1000
+    --method nids --batch 64 --step-size 8 --step-decay 500 --tol 0 --max-units 3000 --timeout 5min
 """
 
 import numpy as np
