@@ -207,7 +207,7 @@ def admm():
 
 
 def network():
-    """examples/network.py on Fashion-MNIST, dirichlet:0.3 over cycle:8, simulated, against plain SGD on all rows."""
+    """examples/network.py on Fashion-MNIST, dirichlet:0.3 over cycle:8, against SGD on all rows."""
     if not IMAGES.exists():
         yield noted("Fashion-MNIST", "not installed", "apt-get install dataset-fashion-mnist")
         return

@@ -7,7 +7,7 @@ import numpy as np
 from common import run, simulate
 from rows import at_most, noted, within
 
-SEEDS = {"sync-accelerated": 1, "cacdm": 9, "admm": 1, "asy-sonata": 1}  # Poisson clocks need more
+SEEDS = {"sync-accelerated": 1, "cacdm": 9, "admm": 5, "asy-sonata": 1}  # where errors ripple, more
 TOLS = {"asy-sonata": 1e-2}  # it is far slower
 
 
