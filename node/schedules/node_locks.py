@@ -126,6 +126,11 @@ class NodeLockAgent(PairwiseAgent):
             self.state = state
             self.refusals += 1
             self.overrun += now - self.since
+            if self.settings.adaptive and now - self.since > 2 * edge.took:
+                # An exchange takes no less than a refusal. Nodes that ask far more often than
+                # that are always asking, and would never find a neighbour free to learn from.
+                edge.took = min(now - self.since, 8 * edge.took)
+                self._weigh()
             self._wind(now)
             return
         self.check_turn(edge, message)
