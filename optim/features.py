@@ -74,7 +74,7 @@ class Dense(Features):
         return [slice(at, at + _BLOCK_ROWS) for at in range(0, self.rows, _BLOCK_ROWS)]
 
     def gram_cost(self) -> float:
-        return self.stored * (4 + self.columns / 16)  # a matrix product stays in the cache
+        return self.stored * (8 + self.columns / 4)  # a matrix product stays in the cache
 
     def gram(self, weights: Array | None = None) -> Array:
         if weights is None:

@@ -57,7 +57,7 @@ class Model(Objective):
             (1, features.columns) if shared else (classes * (classes - 1) // 2 or 1, self.dim)
         )
         one_pass = 2 * features.stored * classes**0.5 + CALL_COST
-        return 1 + (grams * features.gram_cost() + side**3 / 4) / float(one_pass)
+        return 4 + (grams * features.gram_cost() + side**3 / 4) / float(one_pass)
 
     def losses(self, scores: Array) -> Array:
         """Summed over the rows, for scores of shape rows × points × classes."""

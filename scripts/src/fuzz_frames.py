@@ -12,8 +12,15 @@ import atheris
 import numpy as np
 
 with atheris.instrument_imports(include=["lossnet"]):
-    from lossnet.protocol import auth, codec, messages, orders, reports
+    from lossnet.protocol import auth, codec, compression, messages, orders, reports
     from lossnet.protocol.framing import Decoder, PeerError, head
+
+
+def compressed(header, body):
+    if (payload := messages.decode(header, body, 2, False, True, True)[3]) is not None:
+        for spec in ("int8", "float32", "topk:0.5"):
+            with contextlib.suppress(PeerError):
+                compression.Copy(compression.Compressor(spec, 2), 1).decode(payload)
 
 
 def feed(data):
@@ -26,6 +33,7 @@ def feed(data):
                     (messages.decode, (header, body, 2, False)),
                     (messages.decode, (header, body, 1, True)),
                     (messages.decode, (header, body, 2, False, True)),
+                    (compressed, (header, body)),
                     (codec.decode, (header, body, reports.Report)),
                     (codec.decode, (header, body, orders.Order | orders.Question)),
                     (auth.Greeting(b"secret", None).receive, (header,)),
