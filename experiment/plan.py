@@ -104,6 +104,7 @@ class Plan(Outline):
             self.options.step_decay,
             self.options.penalty,
             Compressor(compress, problem.dim).kept / problem.dim if compress else 1.0,
+            self.timing is not None and len(self.network.edges) > 0,
         )
 
     @cached_property

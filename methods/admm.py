@@ -99,13 +99,15 @@ class ADMM(Method):
         first, second = (offer[0], answer[0]) if agreeing else (offer, answer)
         gap, mean = first - second, (first + second) / 2
         if not entry.shared:
-            entry.shared = mean, self._agreed(offer, answer, self.form.caution(1)), 1.0
+            entry.shared = mean, self._agreed(offer, answer, edge.lead * self.form.caution(1)), 1.0
         middle, penalty, boost = entry.shared
         pull, shift, agreed = self.form.times(penalty, gap), mean - middle, penalty
         if agreeing and entry.count:
             if entry.count >= BALANCE_FROM and self.form.varies:
                 boost = balanced(boost, gap.dot(pull), shift.dot(self.form.times(penalty, shift)))
-            agreed = self._agreed(offer, answer, boost * self.form.caution(entry.count + 1))
+            agreed = self._agreed(
+                offer, answer, edge.lead * boost * self.form.caution(entry.count + 1)
+            )
         entry.shared = middle + RELAXATION * shift, agreed, boost
         return pull * (sign * RELAXATION / 2)
 
@@ -172,10 +174,13 @@ class ADMM(Method):
     @classmethod
     def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
         low, high = facts.steps.graph.plain_range
-        return replace(
-            Tuning.plain(facts.steps, rates),
-            numbers={"gain": facts.penalty * 1.2 / sqrt(low * high)},
-        )
+        tuning = Tuning.plain(facts.steps, rates)
+        if facts.physical and cls.schedule == EDGE_LOCKS:
+            # A slow edge's midpoint is old, so it holds its ends less firmly.
+            tuning = replace(
+                tuning, lead=(np.exp(np.log(rates.delay).mean()) / rates.delay) ** 0.25
+            )
+        return replace(tuning, numbers={"gain": facts.penalty * 1.2 / sqrt(low * high)})
 
     @classmethod
     def units_needed(cls, facts: Facts, tuning: Tuning, folds: float, slack: float) -> float:

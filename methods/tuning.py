@@ -24,6 +24,7 @@ class Facts:
     step_decay: float | None = None
     penalty: float = 1.0
     kept: float = 1.0  # the share of a vector's entries that a compressor sends
+    physical: bool = False
 
 
 @dataclass(frozen=True)
