@@ -52,6 +52,13 @@ class Run:
         return signature(table, sums, result.engine == "simulator")
 
     @property
+    def cut_short_at(self) -> float:
+        """The time at which a limit ended the run, if one did."""
+        if self.result.status != "timeout":
+            return math.inf
+        return self.result.units or 0.0 if self.time_label == "units" else self.result.elapsed
+
+    @property
     def time(self) -> float:
         """To the tolerance: seconds on a cluster, units in a simulation, infinity if not reached."""
         result = self.result

@@ -101,6 +101,7 @@ def _row(group: list[Run]) -> Row:
         "median": middle(times),
         "fastest": min(times),
         "slowest": max(times),
+        "cut_short_at": middle([run.cut_short_at for run in group]),
         "median_units": _to_tol(group, "units_to_tol"),
         "speedup": None,
         "speedup_low": None,
@@ -255,6 +256,8 @@ def _winner(rivals: list[Row], cost: str, key: str, show: Callable[[Row], str]) 
         remarks.append("doubtful")
     if key == "median" and rest[0]["fastest"] <= first["slowest"] and rest[0][key] > least:
         remarks.append(f"but its seeds overlap those of {rest[0]['method']}")
+    if key == "median" and (cut := [r["method"] for r in rest if r["cut_short_at"] < least]):
+        remarks.append(f"but a limit stopped {listing(cut)} before that")
     if tied := [row["method"] for row in rest if row[key] == least]:
         return f"on {cost}, {' and '.join([first['method'], *tied])} tie ({', '.join(remarks)})"
     return f"on {cost}, {first['method']} wins ({', '.join(remarks)})"

@@ -16,7 +16,7 @@ import lossnet
 from lossnet.experiment.options import MACHINE, SETTING, VARIANT, Options
 from lossnet.study.runs import find_runs
 from lossnet.study.setting import differing, signature
-from lossnet.study.summary import summarise
+from lossnet.study.summary import summarise, winners
 
 pytestmark = pytest.mark.filterwarnings("ignore:overloaded", "ignore:a report needs")
 QUICK = {"graph": "cycle:4", "simulate": True, "seeds": 1, "jobs": 1}
@@ -214,3 +214,10 @@ def test_a_damaged_manifest_is_named(content):
     for attempt in (lambda: lossnet.report("."), lambda: lossnet.compare(**QUICK, out=".")):
         with pytest.raises(lossnet.InputError, match=r"compare\.json is damaged"):
             attempt()
+
+
+def test_no_method_wins_outright_over_one_that_a_limit_stopped_earlier():
+    for name, options in (("a", {"method": "cdm"}), ("b", {"method": "cacdm", "max_units": 3})):
+        lossnet.simulate(graph="cycle:10", out=name, **options)
+    (sentence,) = winners(rows_of("a", "b"))
+    assert "cdm wins" in sentence and "a limit stopped cacdm before that" in sentence
