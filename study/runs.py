@@ -97,7 +97,7 @@ def short(value: Any) -> str:
     if isinstance(value, float):
         return number_text(value)
     if isinstance(value, list):
-        return " ".join(map(str, value)) or "none"
+        return " and ".join(map(str, value)) or "none"
     if value is None:
         return "none"
     return (

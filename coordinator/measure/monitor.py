@@ -62,7 +62,8 @@ class Monitor:
         if self.plan.flat_out:
             return 50.0
         rate = float(self.tuner.tuning.rates.expected.sum())
-        return min(300.0, TRACED_EXCHANGES / max(rate, 1e-9))
+        window = 20 * float(self.plan.network.delay.max(initial=1)) if self.plan.timing else 300.0
+        return min(window, TRACED_EXCHANGES / max(rate, 1e-9))
 
     def damped(self) -> Tuning:
         return self.tuner.damped(self.stopping.momentum)

@@ -23,6 +23,7 @@ from .pairwise import PairwiseAgent, Step
 from .schedule import SHORTEST_DELAY, Clocks, Loads, Schedule
 
 RETRY = 0.1  # units until an offer is made again to a neighbour that had not started
+NEAR = 0.25  # of a node's shortest delay
 
 
 class EdgeLockAgent(PairwiseAgent):
@@ -35,7 +36,11 @@ class EdgeLockAgent(PairwiseAgent):
         self.offers: dict[Edge, Payload] = {}  # this end's, until they are answered
         self.held: list[tuple[float, int, float, Edge, Step]] = []  # a heap, by due time
         self.holding: set[Edge] = set()
+        self.planned: dict[Edge, float] = {}  # when this end's next offer is due
         self.expected: dict[Edge, float] = {}  # when the other end's next offer is due
+        # Exchanges that end together in the model end a little apart on real clocks. A step taken
+        # between them would miss the later one, every time.
+        self.gathers = method.shares_state and settings.inject
 
     def blank(self) -> None:
         super().blank()
@@ -60,6 +65,7 @@ class EdgeLockAgent(PairwiseAgent):
     def _next(self, edge: Edge, at: float) -> None:
         """The edge's next exchange begins at `at`."""
         if edge.peer < self.index:
+            self.planned[edge] = at
             self.driver.set(self.alarms[edge], at)
         else:
             self.expected[edge] = at
@@ -69,11 +75,33 @@ class EdgeLockAgent(PairwiseAgent):
             return
         self.settle(now)
         if edge not in self.holding:
-            self.open[edge] = now, self.jittered(edge.hold)
-            self.solve(now, edge, self._offer)
+            timely = self.gathers and now - self.planned[edge] < NEAR * edge.hold
+            self.open[edge] = self.planned[edge] if timely else now, self.jittered(edge.hold)
+            self._solve_soon(now, edge, self._offer)
+
+    def _solve_soon(
+        self, now: float, edge: Edge, then: Callable[[float, Edge, Payload], None]
+    ) -> None:
+        """Wait, within this exchange's own delay, for those that are about to end."""
+        due, session = now, edge.session
+        if self.gathers and self.held:
+            limit = now + NEAR * min(self.open[edge][1], *(other.hold for other in self.edges))
+            due = max([now, *(held[0] for held in self.held if held[0] <= limit)])
+        if due == now:
+            self.solve(now, edge, then)
+            return
+
+        def go(later: float) -> None:
+            if edge.session == session:
+                self.settle(later)
+                self.solve(later, edge, then)
+
+        self.driver.set(Alarm(go), due)
 
     def _offer(self, now: float, edge: Edge, offer: Payload) -> None:
-        self.offers[edge] = self.send_offer(edge, self.open[edge][1], offer)
+        since, hold = self.open[edge]
+        left = max(hold - (now - since), 0.0) if self.gathers else hold
+        self.offers[edge] = self.send_offer(edge, left, offer)
 
     def receive(self, now: float, edge: Edge, message: Message) -> None:
         if self.frozen:
@@ -96,7 +124,7 @@ class EdgeLockAgent(PairwiseAgent):
                 return
             self.check_turn(edge, message)
             self.open[edge] = now, detail
-            self.solve(now, edge, partial(self._commit, vector))
+            self._solve_soon(now, edge, partial(self._commit, vector))
         elif kind == COMMIT and edge in self.offers:
             self.check_turn(edge, message)
             self._hold(now, edge, self.answered(edge, self.offers.pop(edge), message))

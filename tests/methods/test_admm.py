@@ -156,3 +156,12 @@ def test_a_curvature_step_that_overshoots_falls_back(method, monkeypatch):
     assert_solved(result, central("logistic", features, labels))
     assert "started over with the scalar one" in result.warnings[-1]
     assert result.assisted[0] == "Hessians" and "a smaller step" in result.assisted
+
+
+def test_exchanges_that_end_almost_together_serve_one_step():
+    """Real clocks never tie, and the simulator's figure must not rest on ties."""
+    options = {"graph": "cycle:16", "method": "admm", "tol": 1e-10}
+    tied, apart = (simulate(**options, jitter=jitter) for jitter in (None, "uniform:0.002"))
+    assert (apart.units_to_tol, apart.passes) == pytest.approx(
+        (tied.units_to_tol, tied.passes), rel=0.05
+    )
