@@ -51,6 +51,7 @@ def speed():
     for what, target, first, second in (
         ("d = 1 over the bare loop", 0.5, flat_out(), bare(1)),
         ("d = 100,000 over the bare loop", 0.9, flat_out(**wide), bare(100_000)),
+        ("shared links, d = 1, over the bare loop", 1.2, flat_out(links="shared"), bare(1)),
         ("two workers over one", 1.5, flat_out(workers=2), flat_out()),
         ("the simulator over the bare loop", 1.3, lambda: rate(common.simulate(**paper)), bare(1)),
     ):

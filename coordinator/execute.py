@@ -1,24 +1,22 @@
 """Carry out one experiment, on either driver, from any calling context."""
 
 import threading
+from dataclasses import replace
 from time import monotonic
 
 import numpy as np
 
 from ..experiment.errors import InputError
 from ..experiment.options import Options
-from ..experiment.outline import Outline
 from ..experiment.plan import Plan, prepare
-from ..node.system import allow_files, check_files
 from ..optim.custom import UserCodeError
 from ..optim.spectral import Unresolved
 from ..results.folder import RunFolder
 from ..results.result import Result
 from .cluster.control_link import RunFailed
 from .cluster.driver import Cluster
-from .cluster.launchers.base import Launcher
 from .cluster.launchers.choice import choose_launcher
-from .cluster.placement import place_together
+from .cluster.link_choice import shares_links
 from .journal import Journal
 from .observer import Observer
 from .outcome import checkpoint, conclude
@@ -47,7 +45,9 @@ def execute(
     launcher = None if simulated else choose_launcher(outline)
     try:
         if launcher is not None:
-            _check_files(outline, launcher)
+            shared, notes = shares_links(outline, launcher)
+            chosen = replace(options, links="shared") if shared else options
+            outline = replace(outline, options=chosen, notes=(*outline.notes, *notes))
         folder = RunFolder(options.out, outline.method.name) if keep else None
         try:
             journal = Journal(outline, folder, observer)
@@ -70,16 +70,6 @@ def execute(
     if stop.is_set():
         raise Interrupted(result)
     return result
-
-
-def _check_files(outline: Outline, launcher: Launcher) -> None:
-    try:
-        allow_files(2 * launcher.count)
-        if launcher.local:
-            shares = place_together(outline.network, launcher.count)
-            check_files(max(len(outline.ends(nodes)) for nodes in shares))
-    except OSError as error:
-        raise InputError(str(error)) from None
 
 
 def _drive(driver: Simulation | Cluster, began: float) -> Result:

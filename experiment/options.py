@@ -146,6 +146,8 @@ class Options:
 
     workers: int | None = _option("cluster", MACHINE, None, v.whole(1), "N",
         "worker processes (default: the cores; at most one per node)")
+    links: str = _option("cluster", MACHINE, "auto", v.choice("auto", "edge", "shared"), "auto|edge|shared",
+        "a connection for each edge, or for each pair of workers; auto shares only if it must")
     restarts: int = _option("cluster", INCIDENTAL, 3, v.whole(0), "N",
         "how often each worker may be replaced")
     startup_timeout: float = _option("cluster", INCIDENTAL, 60.0, v.limit, "TIME",

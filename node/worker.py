@@ -150,6 +150,8 @@ class Worker:
         keys = Keys.make(derive(self.boot.secret, order.run), order.tls)
         self.station = Station(order.settings, keys, self.bind, self.channel)
         self.station.incarnation, self.station.generation = order.incarnation, order.generation
+        if order.shares_as is not None:
+            self.station.share_links(order.shares_as)
         code = self.boot.code or UserCode(
             read_code(order.references.get("problem")), read_code(order.references.get("method"))
         )

@@ -50,6 +50,7 @@ class Setup(Note, frozen=True):
     tls: bool
     incarnation: int
     generation: int
+    shares_as: int | None = None  # this worker's number, if edges share connections
 
 
 class Build(Note, frozen=True):

@@ -47,6 +47,7 @@ class Run:
             result.measure if result.step or result.format == 1 else table.get("measure")
         )
         if result.workers:
+            table["links"] = "shared" if table.get("links") == "shared" else "edge"
             table["workers"] = len(result.workers)
             table["tls"] = "on" if result.workers[0]["tls"] else "off"
         return signature(table, sums, result.engine == "simulator")

@@ -166,15 +166,17 @@ class Workers:
     async def _equip(self, slot: Slot) -> dict[int, reports.NodeFacts]:
         """Build the slot's agents."""
         outline = self.outline
+        shared = outline.options.links == "shared"
         setup = orders.Setup(
             settings=outline.settings,
             method=outline.method.name,
             references={} if self.launcher.starts_workers else code_references(outline),
-            sockets=len(outline.ends(slot.nodes)),
+            sockets=len(self.slots) + 1 if shared else len(outline.ends(slot.nodes)),
             run=self._run,
             tls=self.tls,
             incarnation=slot.incarnation,
             generation=self.generation,
+            shares_as=slot.number if shared else None,
         )
         listening = await slot.link.ask(setup, reports.Listening)
         slot.address = Address(listening.host, listening.port, slot.incarnation)

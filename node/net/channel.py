@@ -10,10 +10,10 @@ from typing import Any, cast
 
 from ...protocol import auth, codec
 from ...protocol.framing import Body, Decoder, PeerError
+from .silence import watch_for_silence
 
 GREETING_SECONDS = 5.0
 MAX_STRANGERS = 256  # connections that have not yet proved the secret
-SILENCE_SECONDS = 12  # after which the kernel gives up a control link to another host
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,7 +44,7 @@ def explain(error: BaseException) -> str:
     if isinstance(error, ssl.SSLError):
         return f"TLS failed ({error.reason}); are the secret and --tls the same at both ends?"
     if isinstance(error, TimeoutError):
-        return f"silent for {GREETING_SECONDS:g} s"
+        return "its host stopped answering" if error.errno else f"silent for {GREETING_SECONDS:g} s"
     return str(error) or "closed the connection"
 
 
@@ -60,9 +60,17 @@ class Channel(asyncio.Protocol):
         self.decoder = Decoder(auth.MAX_HEADER, 0)
         self.opened: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
         self.connected = self.closed = False
+        self.on_drained: Callable[[], None] = lambda: None
         self._on_open = on_open
         self._on_frame: Callable[[bytes, Body], None] = self._greet
         self._on_close: Callable[[str], None] | None = None
+
+    @property
+    def claim(self) -> auth.Claim:
+        return self.greeting.claim
+
+    def resume_writing(self) -> None:
+        self.on_drained()
 
     def serve(
         self,
@@ -84,21 +92,8 @@ class Channel(asyncio.Protocol):
             codec.MAX_HEADER,
             codec.MAX_BODY,
         )
-        if is_loopback(self.transport.get_extra_info("peername")[0]):
-            return
-        # A host that vanishes sends no reset. The kernel's probes notice, and unlike heartbeats
-        # of our own they are still answered for a process that is only stopped.
-        sock = self.transport.get_extra_info("socket")
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        limits = {
-            "KEEPIDLE": 2,
-            "KEEPINTVL": 2,
-            "KEEPCNT": 5,
-            "USER_TIMEOUT": SILENCE_SECONDS * 1000,
-        }
-        for name, value in limits.items():
-            if hasattr(socket, f"TCP_{name}"):
-                sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, f"TCP_{name}"), value)
+        if not is_loopback(self.transport.get_extra_info("peername")[0]):
+            watch_for_silence(self.transport, self.close)
 
     def send_note(self, note: codec.Note) -> None:
         if not self.closed and not self.transport.is_closing():

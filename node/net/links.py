@@ -1,4 +1,4 @@
-"""The TCP driver: one connection for each edge, made again with backoff when it is lost."""
+"""The TCP driver: a connection or a lane for each edge, made again with backoff when it is lost."""
 
 import asyncio
 from collections.abc import Callable
@@ -13,10 +13,12 @@ from ..host import Host
 from ..schedules.agent import Agent, Alarm, Edge
 from .channel import Channel, Keys, Listener, dial
 from .timers import Clock, Timers
+from .trunk import Lane
+from .trunks import FIRST_RETRY, LAST_RETRY, Trunks
 
-FIRST_RETRY, LAST_RETRY = 0.001, 0.25  # seconds
 MAX_BACKLOG = 1 << 16  # bytes
 MAX_DIALS = 64  # at once, to each worker
+MAX_LANE_DIALS = 4096
 
 
 class Link:
@@ -35,7 +37,7 @@ class Link:
         "transport",
     )
 
-    def __init__(self, mesh: "Mesh", agent: Agent, edge: Edge, channel: Channel) -> None:
+    def __init__(self, mesh: "Mesh", agent: Agent, edge: Edge, channel: Channel | Lane) -> None:
         self.mesh, self.agent, self.edge, self.channel = mesh, agent, edge, channel
         self.clock = mesh.clock
         self.transport = channel.transport
@@ -101,7 +103,11 @@ class Mesh(Host):
         self._by_nodes: dict[tuple[int, int], tuple[Agent, Edge]] = {}
         self._dialling: dict[Edge, asyncio.Task[None]] = {}
         self._slots: list[asyncio.Semaphore] = []
-        self.listener = Listener(bind, 0, keys, self._answer, log)
+        self.trunks: Trunks | None = None  # if its edges share connections
+        self.listener = Listener(bind, 0, keys, self._greeted, log)
+
+    def share_links(self, worker: int) -> None:
+        self.trunks = Trunks(worker, self.keys, self._answer)
 
     def time(self) -> float:
         return self.clock.now()
@@ -112,7 +118,10 @@ class Mesh(Host):
     def connect(self, book: list[Address]) -> None:
         """Take the workers' addresses, and leave the links of any worker that was replaced."""
         old, self.book = self.book or book, book
-        self._slots = self._slots or [asyncio.Semaphore(MAX_DIALS) for _ in book]
+        most = MAX_LANE_DIALS if self.trunks else MAX_DIALS
+        self._slots = self._slots or [asyncio.Semaphore(most) for _ in book]
+        if self.trunks:
+            self.trunks.connect(book, set(self.home.values()))
         for agent in self.agents.values():
             for edge in agent.edges:
                 self._by_nodes[agent.index, edge.peer] = agent, edge
@@ -145,7 +154,10 @@ class Mesh(Host):
                 async with self._slots[worker]:
                     host, port, theirs = self.book[worker]
                     claim = agent.index, edge.peer, self.generation, self.incarnation, theirs
-                    why = await dial(host, port, self.keys, claim, self._dialled)
+                    if self.trunks:
+                        why = await self.trunks.open(worker, claim, self._dialled)
+                    else:
+                        why = await dial(host, port, self.keys, claim, self._dialled)
                 if why is not None:
                     self.failures[edge] = f"{host}:{port}: {why}"
             if edge not in self.links:
@@ -154,17 +166,27 @@ class Mesh(Host):
         self.failures.pop(edge, None)
         del self._dialling[edge]
 
-    def _dialled(self, channel: Channel) -> None:
-        own, peer, generation, mine, theirs = channel.greeting.claim
+    def _dialled(self, channel: Channel | Lane) -> None:
+        own, peer, generation, mine, theirs = channel.claim
         self._attach(channel, own, peer, (generation, mine, theirs))
 
-    def _answer(self, channel: Channel) -> None:
-        if len(channel.greeting.claim) != 5:
+    def _greeted(self, channel: Channel) -> None:
+        if self.trunks is None:
+            self._answer(channel)
+        elif len(channel.claim) != 4:
+            raise PeerError("its claim names no pair of workers")
+        elif self.book:
+            self.trunks.accept(channel)
+        else:
+            channel.transport.abort()  # the caller has the addresses first, and will call again
+
+    def _answer(self, channel: Channel | Lane) -> None:
+        if len(channel.claim) != 5:
             raise PeerError("its claim names no edge")
-        peer, own, generation, theirs, mine = channel.greeting.claim
+        peer, own, generation, theirs, mine = channel.claim
         self._attach(channel, own, peer, (generation, mine, theirs))
 
-    def _attach(self, channel: Channel, own: int, peer: int, era: tuple[int, ...]) -> None:
+    def _attach(self, channel: Channel | Lane, own: int, peer: int, era: tuple[int, ...]) -> None:
         if not self.book:
             channel.transport.abort()  # the caller has the addresses first, and will call again
             return
@@ -183,8 +205,13 @@ class Mesh(Host):
 
     def unlinked(self) -> list[tuple[int, int, str]]:
         """The edges that are not ready, with the cause where this end knows it."""
+        shared = self.trunks.failures if self.trunks else {}
         return [
-            (agent.index, edge.peer, self.failures.get(edge, ""))
+            (
+                agent.index,
+                edge.peer,
+                self.failures.get(edge) or shared.get(self.home[edge.peer], ""),
+            )
             for agent, edge in self._by_nodes.values()
             if not edge.ready
         ]

@@ -224,7 +224,7 @@ def test_a_full_disk_ends_the_run_and_the_folder_loads():
 def test_the_file_limit_is_raised_or_named():
     flags = "run", "--graph", "complete:25", "--workers", "1", "--tol", "1e-2"
     assert cli(*flags, **limited(resource.RLIMIT_NOFILE, 256, 1024)).returncode == 0
-    refused = cli(*flags, **limited(resource.RLIMIT_NOFILE, 256, 512))
+    refused = cli(*flags, "--links", "edge", **limited(resource.RLIMIT_NOFILE, 256, 512))
     assert refused.returncode == 2 and "needs 920 open files" in refused.stderr
 
 

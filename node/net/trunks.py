@@ -1,0 +1,75 @@
+"""A worker's shared links: one to each worker that has a neighbour of its nodes. The lower one dials."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+
+from ...protocol.auth import Claim
+from ...protocol.framing import PeerError
+from ...protocol.specs import Address
+from .channel import Channel, Keys, dial
+from .trunk import Lane, Trunk
+
+FIRST_RETRY, LAST_RETRY = 0.001, 0.25  # seconds
+
+
+class Trunks:
+    def __init__(self, number: int, keys: Keys, answer: Callable[[Lane], None]) -> None:
+        self.number, self.keys, self.answer = number, keys, answer
+        self.book: list[Address] = []
+        self.failures: dict[int, str] = {}
+        self._trunks: dict[int, Trunk] = {}
+        self._up: dict[int, asyncio.Event] = defaultdict(asyncio.Event)
+        self._dialling: dict[int, asyncio.Task[None]] = {}
+
+    def connect(self, book: list[Address], workers: Iterable[int]) -> None:
+        old, self.book = self.book or book, book
+        for worker in workers:
+            if old[worker] != book[worker] and worker in self._trunks:
+                self._trunks[worker].channel.close("its worker was replaced")
+            self._redial(worker)
+
+    def _redial(self, worker: int) -> None:
+        if worker >= self.number and worker not in self._trunks and worker not in self._dialling:
+            self._dialling[worker] = asyncio.create_task(self._dial(worker))
+
+    async def _dial(self, worker: int) -> None:
+        wait = FIRST_RETRY
+        while worker not in self._trunks:
+            host, port, theirs = self.book[worker]
+            claim = self.number, worker, self.book[self.number].incarnation, theirs
+            if why := await dial(host, port, self.keys, claim, lambda c: self._install(worker, c)):
+                self.failures[worker] = f"{host}:{port}: {why}"
+            if worker not in self._trunks:
+                await asyncio.sleep(wait)
+                wait = min(2 * wait, LAST_RETRY)
+        self.failures.pop(worker, None)
+        del self._dialling[worker]
+
+    def accept(self, channel: Channel) -> None:
+        worker, own, theirs, mine = channel.claim
+        if own != self.number or not 0 <= worker <= own:
+            raise PeerError(f"this worker has no shared link {worker}-{own}")
+        if (theirs, mine) != (self.book[worker].incarnation, self.book[own].incarnation):
+            raise PeerError(f"shared link {worker}-{own}: one end has not yet heard of a restart")
+        if worker == own:  # the far end of its link to itself, which only answers
+            Trunk(channel, self.answer, lambda why: None)
+        else:
+            self._install(worker, channel)
+
+    def _install(self, worker: int, channel: Channel) -> None:
+        def lost(why: str) -> None:
+            del self._trunks[worker]
+            self._up[worker].clear()
+            self._redial(worker)
+
+        if worker in self._trunks:
+            self._trunks[worker].channel.close("the other end connected again")
+        self._trunks[worker] = Trunk(channel, self.answer, lost)
+        self._up[worker].set()
+
+    async def open(self, worker: int, claim: Claim, on_open: Callable[[Lane], None]) -> str | None:
+        """Return why that failed, or None."""
+        while worker not in self._trunks:
+            await self._up[worker].wait()
+        return await self._trunks[worker].open(claim, on_open)
