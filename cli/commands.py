@@ -3,9 +3,7 @@
 import argparse
 import json
 import sys
-import time
 from contextlib import redirect_stdout
-from pathlib import Path
 from typing import Any, NoReturn
 
 from ..experiment import values
@@ -81,7 +79,7 @@ def _experiment(
 
 def _worker(args: argparse.Namespace) -> NoReturn:
     from ..coordinator.cluster import worker_process
-    from ..coordinator.cluster.launchers.secret import read_secret
+    from ..coordinator.cluster.launchers.secret import await_secret, read_secret
     from ..protocol.orders import Boot
 
     try:
@@ -96,14 +94,8 @@ def _worker(args: argparse.Namespace) -> NoReturn:
         raise InputError(
             f"--bind {args.bind} needs --advertise, the address that peers should call"
         )
-    deadline = time.monotonic() + patience
-    # The coordinator makes the file, and a batch system may start the workers first.
-    while (
-        args.secret_file
-        and not Path(args.secret_file).expanduser().exists()
-        and time.monotonic() < deadline
-    ):
-        time.sleep(0.1)
+    if args.secret_file:
+        await_secret(args.secret_file, patience)
     secret, tls = read_secret(args.secret_file), args.tls != "off"
     worker_process.become_worker(
         Boot(join, secret, tls, patience, bind=args.bind, advertise=args.advertise)

@@ -1,6 +1,7 @@
 """What a worker needs from the operating system."""
 
 import ctypes
+import math
 import os
 import resource
 import signal
@@ -24,8 +25,18 @@ ENVIRONMENT = {
 }
 
 
+def cpu_quota(groups: str = "/sys/fs/cgroup") -> float:
+    """In cores. A container's limit does not show in the affinity mask."""
+    first = _read(f"{groups}/cpu/cpu.cfs_quota_us") + " " + _read(f"{groups}/cpu/cpu.cfs_period_us")
+    for words in (_read(f"{groups}/cpu.max").split(), first.split()):
+        if len(words) == 2 and all(map(str.isdecimal, words)):
+            return int(words[0]) / int(words[1])
+    return math.inf
+
+
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    seen = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    return max(1, int(min(seen, cpu_quota())))
 
 
 def _read(path: str) -> str:
@@ -62,7 +73,12 @@ def allow_files(sockets: int) -> None:
     needed = check_files(sockets)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft != resource.RLIM_INFINITY and soft < needed:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+        try:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+        except ValueError:  # macOS has a ceiling under its unlimited hard limit
+            raise OSError(
+                f"a process needs {needed} open files, and the system refuses that many"
+            ) from None
 
 
 def die_with_parent() -> None:

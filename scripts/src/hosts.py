@@ -124,6 +124,23 @@ def slow_link(bed):
     return lambda result: f"measured delays {delays.min():.1f} to {delays.max():.0f} ms"
 
 
+def paused_coordinator(bed):
+    """Long samples fill the control links' windows, which is not the silence of a lost host."""
+    np.save(bed.folder / "wide.npy", np.random.default_rng(0).normal(size=(12, 20_000)))
+    bed.out = bed.folder / "paused"
+    flags = "--graph grid:3x4 --data wide.npy --method cdm --time-unit 50ms --tol 0 --timeout 30"
+    process = bed.start(
+        HUB, "lossnet", "run", *flags.split(), "--dask", SCHEDULER, "--out", bed.out
+    )
+    wait_for(lambda: bed.text("curve.csv").count("\n") > 3)
+    process.suspend()
+    time.sleep(25)
+    process.resume()
+    process.wait()
+    result = lossnet.load(bed.out)
+    assert (result.status, result.restarts) == ("finished", 0), result.message
+
+
 def lost_host(bed):
     process = bed.run("lost-host", "--time-unit", "20ms")
     bed.wait_for_gossip()
@@ -147,6 +164,8 @@ def main():
     with Testbed() as bed:
         bed.build()
         np.savez(bed.folder / "data.npz", *options["data"])
+        paused_coordinator(bed)
+        print("a coordinator that was paused for 25 s kept its workers")
         for scenario in (partition, slow_link, lost_host):
             try:
                 describe = scenario(bed)

@@ -4,6 +4,7 @@ import contextlib
 import secrets
 import socket
 import subprocess
+import time
 import uuid
 from collections import Counter
 from typing import Any
@@ -15,10 +16,13 @@ from msgspec.structs import replace
 from ....experiment import values
 from ....experiment.errors import InputError
 from ....experiment.outline import Outline
+from ....experiment.user_code import search_path
 from ....node.net.channel import is_loopback
 from ....protocol.orders import Boot
 from .. import worker_process
 from .base import Launcher
+
+ARRIVAL_SECONDS = 5.0  # for more workers, where the cluster does not say how many it has asked for
 
 
 class Sealed:
@@ -28,14 +32,25 @@ class Sealed:
         self.boot = boot
 
 
+def own_address(contact: str, listening: str) -> str:
+    """Behind NAT the address that others call is not one that this host can bind."""
+    try:
+        with socket.socket(socket.AF_INET6 if ":" in contact else socket.AF_INET) as probe:
+            probe.bind((contact, 0))
+    except OSError:
+        return listening
+    return contact
+
+
 def supervise(sealed: Sealed) -> int:
     """Run on a Dask worker. The process ends with this task, and when its coordinator is lost."""
     worker = distributed.get_worker()
     task = worker.get_current_task()
     distributed.secede()  # it only waits, so it should not hold one of Dask's threads
-    process = worker_process.spawn()
+    process = worker_process.spawn(search_path())  # which has the files that were uploaded
     try:
-        worker_process.send_boot(process, replace(sealed.boot, bind=worker.ip))
+        bind = own_address(worker.ip, get_address_host(worker.listen_address))
+        worker_process.send_boot(process, replace(sealed.boot, bind=bind, advertise=worker.ip))
         while (known := worker.state.tasks.get(task)) is not None and known.state != "cancelled":
             try:
                 return process.wait(0.5)
@@ -57,6 +72,11 @@ def _route_to(host: str) -> str:
 def connect(given: Any) -> Any:
     """The client that was given, or a new one for an address."""
     if isinstance(given, distributed.Client):
+        if given.asynchronous:
+            raise InputError(
+                "an asynchronous Dask client needs its event loop, which this call would block; "
+                "use `await asyncio.to_thread(lossnet.run, dask=client, ...)`"
+            )
         return given
     try:
         return distributed.Client(given, timeout=10, set_as_default=False)
@@ -71,18 +91,21 @@ class DaskLauncher(Launcher):
         self._client = connect(options.dask)
         self._futures: dict[int, tuple[Any, str]] = {}
         self._failed: Counter[str] = Counter()
-        try:
-            self._client.wait_for_workers(1, timeout=options.startup_timeout)
-        except TimeoutError:
+        # An adaptive cluster starts workers only for tasks.
+        self._demand = self._client.submit(int, key=f"lossnet-{uuid.uuid4().hex}")
+        present, missing = self._await_workers(options.workers, options.startup_timeout)
+        if not present:
             self.close()
             raise InputError(
-                f"the Dask cluster had no worker after {options.startup_timeout:g} s"
-            ) from None
-        self.count = min(
-            options.workers or len(self._client.nthreads()), len(outline.network.names)
-        )
-        if self.count > (present := len(self._client.nthreads())):
-            self.notes = (f"{self.count} workers share the {present} Dask workers that are up",)
+                f"the Dask cluster had no worker that could run a task after {options.startup_timeout:g} s"
+            )
+        self.count = min(options.workers or present, len(outline.network.names))
+        if missing:
+            self.notes += (
+                f"{missing} Dask workers had not arrived after {options.startup_timeout:g} s",
+            )
+        if self.count > present:
+            self.notes += (f"{self.count} workers share the {present} Dask workers that are up",)
         self.secret = secrets.token_bytes(32)
         scheduler = self._client.scheduler_info()["address"]
         own = _route_to(get_address_host(scheduler))
@@ -92,6 +115,22 @@ class DaskLauncher(Launcher):
             self._advertise = values.address(options.advertise)
         self.tls = options.tls == "on" or (options.tls == "auto" and not is_loopback(self.bind[0]))
 
+    def _running(self) -> list[str]:
+        """A worker that is paused for memory is listed too, and would start nothing."""
+        return sorted(self._client.sync(self._client.scheduler.ncores_running))
+
+    def _await_workers(self, asked: int | None, timeout: float) -> tuple[int, int]:
+        """How many can work, and how many that are on their way did not come."""
+        client, began = self._client, time.monotonic()
+        while True:
+            planned = len(getattr(client.cluster, "plan", ()))
+            wanted = min(planned, asked or planned) or asked or 1
+            running, missing = len(self._running()), max(wanted - len(client.nthreads()), 0)
+            patience = timeout if planned or not running else min(timeout, ARRIVAL_SECONDS)
+            if (running and not missing) or time.monotonic() - began > patience:
+                return running, missing * bool(planned)
+            time.sleep(0.1)
+
     def address(self, port: int) -> tuple[str, int]:
         return self._advertise[0], self._advertise[1] or port
 
@@ -99,7 +138,7 @@ class DaskLauncher(Launcher):
         # The scheduler may list a lost host for minutes, so those that failed us come last.
         load = Counter(where for _, where in self._futures.values())
         where = min(
-            sorted(self._client.nthreads()),
+            self._running(),
             key=lambda w: (self._failed[get_address_host(w)], self._failed[w], load[w]),
             default="",
         )
@@ -131,7 +170,7 @@ class DaskLauncher(Launcher):
         # The workers were told to exit, and a cluster closed under running tasks complains.
         with contextlib.suppress(Exception):
             distributed.wait(futures, timeout=1)
-        for future in futures:
+        for future in [*futures, self._demand]:
             future.release()
         if self._own:
             self._client.close()

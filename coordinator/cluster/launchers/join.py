@@ -1,5 +1,7 @@
 """Workers that someone else starts, with `lossnet worker --join`."""
 
+import contextlib
+import socket
 from pathlib import Path
 
 from msgspec.structs import asdict, astuple
@@ -7,10 +9,23 @@ from msgspec.structs import asdict, astuple
 from ....experiment import values
 from ....experiment.errors import InputError
 from ....experiment.outline import Outline
+from ....node.net.channel import is_loopback
 from ....node.user_code import fingerprint
 from ....protocol.specs import Reference, Source
 from .base import Launcher
 from .secret import create_secret, read_secret
+
+
+def _hidden_loopback(host: str) -> tuple[str, ...]:
+    """Debian gives a host's own name the address 127.0.1.1."""
+    if is_loopback(host) or host != socket.gethostname():
+        return ()
+    with contextlib.suppress(OSError):
+        if is_loopback(address := socket.gethostbyname(host)):
+            return (
+                f"--listen {host} is {address} here, which no other host can reach; give an IP address",
+            )
+    return ()
 
 
 class JoinLauncher(Launcher):
@@ -29,6 +44,7 @@ class JoinLauncher(Launcher):
         self.bind = values.address(options.listen)
         self.tls = options.tls != "off"
         self._advertise = values.address(options.advertise or options.listen)
+        self.notes = _hidden_loopback(self.bind[0])
         file = options.secret_file
         self._made = Path(file).expanduser() if file and create_secret(file) else None
         self.secret = read_secret(file)

@@ -1,8 +1,10 @@
 """The secret that a coordinator shares with workers that someone else starts."""
 
+import contextlib
 import os
 import secrets
 import tempfile
+import time
 from pathlib import Path
 
 from ....experiment.errors import InputError
@@ -29,6 +31,15 @@ def read_secret(file: str | None) -> bytes:
     if len(secret := secret.strip()) < MIN_LENGTH:
         raise InputError(f"the secret needs at least {MIN_LENGTH} random characters")
     return secret
+
+
+def await_secret(file: str, seconds: float) -> None:
+    """The coordinator makes the file, and a batch system may start the workers first."""
+    path, deadline = Path(file).expanduser(), time.monotonic() + seconds
+    while not path.exists() and time.monotonic() < deadline:
+        time.sleep(0.1)
+        with contextlib.suppress(OSError):  # opening the folder makes NFS forget "not found"
+            os.scandir(path.parent).close()
 
 
 def create_secret(file: str) -> bool:
