@@ -189,13 +189,9 @@ class Agent:
         """What the node's estimate comes from, brought up to the present."""
         return self.method.look(0.0)
 
-    def go_alone(self) -> None:
-        if (work := self.method.alone()) is None:
-            return
-        if self.offload is None:
-            work()
-        else:
-            self.offload(lambda _: work(), None, lambda now, _: None)
+    def go_alone(self, now: float) -> None:
+        if (work := self.method.alone()) is not None:
+            self.compute(now, work, lambda later, _: None)
 
     def freeze(self, now: float) -> None:
         self.frozen = True

@@ -59,7 +59,7 @@ class PairwiseAgent(Agent):
         self.running = True
         self._set_mixing(now)
         if not self.edges:
-            self.go_alone()
+            self.go_alone(now)
         for edge in self.edges:
             if edge.lost_at < inf or not (edge.ready or edge.entry.epoch):
                 edge.lost_at = now
@@ -230,7 +230,7 @@ class PairwiseAgent(Agent):
         edge.lost_at = inf
         self.driver.gave_up(self.index, edge.peer, now)
         if not any(other.ready or other.entry.count for other in self.edges):
-            self.go_alone()
+            self.go_alone(now)
 
     def at_rest(self) -> bool:
         return all(edge.lost_at == inf for edge in self.edges)

@@ -60,7 +60,7 @@ class RoundAgent(Agent):
     def start(self, now: float) -> None:
         self.running, self.hurry, self.limit = True, False, inf
         if not self.edges:
-            self.go_alone()
+            self.go_alone(now)
         self._begin(now)
 
     def pause(self, now: float) -> int:

@@ -199,3 +199,11 @@ def test_admm_holds_a_slow_edge_less_firmly():
     graph = nx.Graph([(0, 1, {"ms": 10}), (1, 2, {"ms": 160})])
     tuning = make_plan(gather(None, {"graph": graph, "rtt": "ms", "method": "admm"})).tuning
     assert tuning.lead == pytest.approx([2**0.5, 2**-0.5])
+
+
+@pytest.mark.parametrize("method", ["admm", "sync-admm"])
+def test_a_lone_node_pays_for_its_solve(method):
+    result = simulate(
+        graph="path:1", problem="logistic", data=one_hot(), method=method, compute="10ms"
+    )
+    assert result.converged and result.time_to_tol > 0.01 * result.passes > 0.02
