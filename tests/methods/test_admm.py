@@ -67,7 +67,7 @@ def test_softmax_with_one_class_at_each_node_shares_a_matrix():
 @pytest.mark.parametrize("driver", [lossnet.run, lossnet.simulate])
 @pytest.mark.parametrize("problem", ["ridge", "logistic"])
 def test_wide_sparse_rows_take_the_diagonal(driver, problem):
-    features = sp.random_array((120, 2500), density=0.01, format="csr", rng=0)
+    features = sp.random_array((120, 2500), density=0.01, format="csr", random_state=0)
     labels = np.sign(features @ np.random.default_rng(0).normal(size=2500))
     result = driver(
         graph="cycle:4",
