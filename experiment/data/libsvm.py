@@ -88,7 +88,7 @@ def read_libsvm(path: Path, reading: Reading, notes: list[str]) -> Table:
             counts, indices, values = _parse_or_refuse(path, block)
             lines += [line[0] for line in block]
             labels += [line[1] for line in block]
-            widest, stored = max(widest, indices.max(initial=0)), stored + len(values)
+            widest, stored = max(widest, int(indices.max(initial=0))), stored + len(values)
             check_shape(str(path), len(lines), widest, stored)
             parts.append((counts, indices.astype(np.int32), values))
     if not stored:
