@@ -9,6 +9,7 @@ import signal
 import numpy as np
 import psutil
 import pytest
+import uvloop
 from common import ridge_case, run
 from helpers import assert_solved, background, cli, gossiping
 
@@ -87,6 +88,11 @@ def test_auto_shares_when_descriptors_run_out_and_says_so():
     assert refused.returncode == 2 and "--links shared" in refused.stderr
 
 
+def on_uvloop(test):
+    """As in a worker. Some versions of asyncio's own loop skip flow control in `writelines`."""
+    return lambda: uvloop.run(test())
+
+
 async def pair(events):
     """A trunk to a listener of the test's own, and two lanes on it."""
     keys, trunks, lanes = Keys(b"a secret for this test"), [], []
@@ -118,7 +124,7 @@ async def until(condition):
             await asyncio.sleep(0.001)
 
 
-@pytest.mark.asyncio
+@on_uvloop
 async def test_a_long_message_keeps_its_lanes_order_and_holds_up_no_other():
     trunk, (first, second) = await pair(events := [])
     first.writelines([head(0, 1 << 24), bytes(1 << 24)])
@@ -130,7 +136,7 @@ async def test_a_long_message_keeps_its_lanes_order_and_holds_up_no_other():
     trunk.channel.close("done")
 
 
-@pytest.mark.asyncio
+@on_uvloop
 async def test_an_oversized_frame_costs_its_lane_and_a_wrong_index_the_trunk():
     trunk, (first, second) = await pair(events := [])
     first.write(head(0, 1 << 25))
