@@ -44,7 +44,7 @@ class Decoder:
         self._body: memoryview | None = None
         self._filled = 0
 
-    def feed(self, data: bytes) -> Iterable[tuple[bytes, Body]]:
+    def feed(self, data: Body) -> Iterable[tuple[bytes, Body]]:
         """Each finished (header, body). The limits may change between frames."""
         if len(data) >= 8 and self._body is None and not self._tail:
             # Nearly every read is exactly one frame.
@@ -52,19 +52,27 @@ class Decoder:
             middle = 8 + header_size
             whole = middle + body_size == len(data)
             if whole and header_size <= self.max_header and body_size <= self.max_body:
-                return ((data[8:middle], data[middle:]),)
+                return ((bytes(data[8:middle]), bytes(data[middle:])),)
         return self._cut(data)
 
-    def _cut(self, data: bytes) -> Iterator[tuple[bytes, Body]]:
+    def room(self) -> memoryview | None:
+        """The rest of an unfinished body, for a reader that can write straight into it."""
+        return None if self._body is None else self._body[self._filled :]
+
+    def filled(self, size: int) -> Iterable[tuple[bytes, Body]]:
+        """As `feed`, after `size` bytes were written into `room`."""
+        self._filled += size
+        if (body := self._body) is None or self._filled < len(body):
+            return ()
+        self._body = None
+        return ((self._header, body),)
+
+    def _cut(self, data: Body) -> Iterator[tuple[bytes, Body]]:
         at = 0
-        if (body := self._body) is not None:
-            at = min(len(data), len(body) - self._filled)
-            body[self._filled : self._filled + at] = memoryview(data)[:at]
-            self._filled += at
-            if self._filled < len(body):
-                return
-            self._body = None
-            yield self._header, body
+        if (room := self.room()) is not None:
+            at = min(len(data), len(room))
+            room[:at] = memoryview(data)[:at]
+            yield from self.filled(at)
         elif self._tail:
             data, self._tail = self._tail + data, b""
         end = len(data)
@@ -80,12 +88,12 @@ class Decoder:
                 break
             if middle + body_size > end:
                 # A long body is copied once, into the memory that its array will use.
-                self._header = data[at + 8 : middle]
+                self._header = bytes(data[at + 8 : middle])
                 self._body = np.empty(body_size, np.uint8).data
                 self._filled = end - middle
                 self._body[: self._filled] = memoryview(data)[middle:]
                 return
-            yield data[at + 8 : middle], data[middle : middle + body_size]
+            yield bytes(data[at + 8 : middle]), bytes(data[middle : middle + body_size])
             at = middle + body_size
         if at < end:
-            self._tail = data[at:]
+            self._tail = bytes(data[at:])

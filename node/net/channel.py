@@ -4,6 +4,7 @@ import asyncio
 import ipaddress
 import socket
 import ssl
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, cast
@@ -48,7 +49,17 @@ def explain(error: BaseException) -> str:
     return str(error) or "closed the connection"
 
 
-class Channel(asyncio.Protocol):
+class _Scratch(threading.local):
+    """Where a thread's channels read to. Each read is cut into frames before the next."""
+
+    def __init__(self) -> None:
+        self.memory = memoryview(bytearray(1 << 16))
+
+
+_scratch = _Scratch()
+
+
+class Channel(asyncio.BufferedProtocol):
     """`on_open` runs once the secret is proved, and calls `serve` or raises PeerError."""
 
     transport: asyncio.Transport
@@ -61,6 +72,8 @@ class Channel(asyncio.Protocol):
         self.opened: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
         self.connected = self.closed = False
         self.on_drained: Callable[[], None] = lambda: None
+        self._scratch = _scratch.memory
+        self._in_body = False  # the read under way goes straight into a long body
         self._on_open = on_open
         self._on_frame: Callable[[bytes, Body], None] = self._greet
         self._on_close: Callable[[str], None] | None = None
@@ -111,9 +124,18 @@ class Channel(asyncio.Protocol):
             if not self.opened.done():
                 self.opened.set_result(None)
 
-    def data_received(self, data: bytes) -> None:
+    def get_buffer(self, sizehint: int) -> memoryview:
+        room = self.decoder.room()
+        self._in_body = room is not None
+        return self._scratch if room is None else room
+
+    def buffer_updated(self, nbytes: int) -> None:
         try:
-            for header, body in self.decoder.feed(data):
+            if self._in_body:
+                frames = self.decoder.filled(nbytes)
+            else:
+                frames = self.decoder.feed(self._scratch[:nbytes].tobytes())
+            for header, body in frames:
                 if self.closed:
                     return
                 self._on_frame(header, body)
