@@ -7,7 +7,8 @@ from time import monotonic
 
 from ...protocol import messages
 from ...protocol.framing import Body, PeerError
-from ...protocol.messages import Message, decode, encode
+from ...protocol.lanes import UNFRAMED
+from ...protocol.messages import Message, decode, encode, frame_size
 from ...protocol.specs import Address, Settings
 from ..host import Host
 from ..schedules.agent import Agent, Alarm, Edge
@@ -78,6 +79,39 @@ class Link:
 
     def on_close(self, why: str) -> None:
         self.mesh.lose(self, why)
+
+
+class SharedLink(Link):
+    """The same on a lane, where a message with no array needs no frame of its own."""
+
+    __slots__ = ("lane", "shapes")
+
+    def __init__(self, mesh: "Mesh", agent: Agent, edge: Edge, lane: Lane) -> None:
+        super().__init__(mesh, agent, edge, lane)
+        self.lane, lane.on_message = lane, self.on_message
+        self.shapes = UNFRAMED[self.scalar]
+
+    def send(self, message: Message) -> None:
+        kind, _, _, vector = message
+        mesh, lane = self.mesh, self.lane
+        if (
+            type(vector) is not self.shapes[kind][1]
+            or lane.backlog is not None
+            or self.agent.lossy
+            or mesh.conditions.drop
+        ):
+            super().send(message)
+        elif not lane.closed:
+            mesh.messages += 1
+            mesh.bytes += frame_size(message)
+            lane.trunk.send(lane.key, message)
+
+    def on_message(self, message: Message) -> None:
+        kind, _, detail, vector = message
+        if (type(detail), type(vector)) != self.shapes[kind]:
+            raise PeerError(f"malformed message {message!r:.80}")
+        clock = self.clock
+        self.agent.receive((monotonic() - clock.origin) * clock.rate, self.edge, message)
 
 
 class Mesh(Host):
@@ -200,7 +234,11 @@ class Mesh(Host):
         agent, edge = self._by_nodes[own, peer]
         now = self.clock.now()
         self.sever(agent, edge, now, "the other end connected again")
-        self.links[edge] = link = Link(self, agent, edge, channel)
+        self.links[edge] = link = (
+            SharedLink(self, agent, edge, channel)
+            if isinstance(channel, Lane)
+            else Link(self, agent, edge, channel)
+        )
         self.link_up(agent, edge, now, link.send)
 
     def unlinked(self) -> list[tuple[int, int, str]]:

@@ -1,7 +1,4 @@
-"""One connection that carries the edges between two workers, each as a byte stream of its own.
-
-A frame's header lists [lane, operation, length] for each piece of its body.
-"""
+"""One connection that carries the edges between two workers, each as a stream of its own."""
 
 import asyncio
 import socket
@@ -12,11 +9,13 @@ from time import monotonic
 
 from ...protocol.auth import Claim
 from ...protocol.framing import Body, Decoder, PeerError, head, unpack
+from ...protocol.lanes import ACCEPT, CLOSE, DATA, OPEN, Index, index_head, read_index
+from ...protocol.messages import MAX_HEADER, Message
 from .channel import GREETING_SECONDS, Channel
 
-DATA, OPEN, ACCEPT, CLOSE = range(4)
 PIECE = 1 << 16  # bytes; a longer message goes in pieces, with other lanes' messages between them
-MAX_PIECES = 1024  # in a frame
+MAX_ENTRIES = 1024  # in a frame
+MAX_INDEX = MAX_HEADER * MAX_ENTRIES
 MAX_BODY = 4 * PIECE
 MAX_CLAIM = 64  # bytes
 
@@ -32,6 +31,7 @@ class Lane:
         "key",
         "on_close",
         "on_frame",
+        "on_message",
         "trunk",
         "waiting",
     )
@@ -43,6 +43,7 @@ class Lane:
         self.backlog: deque[Body] | None = None  # while a long message is on its way
         self.waiting = 0  # bytes in the backlog
         self.on_frame: Callable[[bytes, Body], None] = lambda header, body: None
+        self.on_message: Callable[[Message], None] = lambda message: None
         self.on_close: Callable[[str], None] = lambda why: None
 
     @property
@@ -96,23 +97,34 @@ class Lane:
 
 
 class Trunk:
-    """A lane has an even key at the end that opened it, and the next number at the other."""
+    """A lane has an even key at the end that opened it, and the next number at the other.
+
+    A worker's trunk to itself holds both ends of its lanes. It writes to `channel` and reads from
+    `far_end`, so a turn of the loop costs one write and not two.
+    """
 
     def __init__(
-        self, channel: Channel, answer: Callable[[Lane], None], lost: Callable[[str], None]
+        self,
+        channel: Channel,
+        answer: Callable[[Lane], None],
+        lost: Callable[[str], None],
+        far_end: Channel | None = None,
     ) -> None:
         self.channel, self._answer, self._lost = channel, answer, lost
+        self._far_end = far_end
         self.lanes: dict[int, Lane] = {}
         self._opening: dict[int, Callable[[], None]] = {}
         self._keys = count(0, 2)
-        self._index: list[int] = []
+        self._index: Index = []
         self._pieces: list[Body] = []
         self._size = 0
         self._long: deque[Lane] = deque()
         self._due = False
         self._heard = monotonic()
         self._loop = asyncio.get_running_loop()
-        channel.serve(self._on_frame, self._on_close, 16 * MAX_PIECES, MAX_BODY)
+        channel.serve(self._on_frame, self._on_close, MAX_INDEX, MAX_BODY)
+        if far_end is not None:
+            far_end.serve(self._on_frame, channel.close, MAX_INDEX, MAX_BODY)
         channel.on_drained = self._plan
         channel.transport.set_write_buffer_limits(PIECE, PIECE)
         if hasattr(socket, "TCP_NOTSENT_LOWAT"):  # or short messages would queue in the kernel
@@ -149,13 +161,18 @@ class Trunk:
         return await opened
 
     def post(self, key: int, operation: int, data: Body) -> None:
-        self._index += key ^ 1, operation, len(data)
         self._pieces.append(data)
         self._size += len(data)
-        if self._size > MAX_BODY - PIECE or len(self._pieces) == MAX_PIECES:
+        self.send(key, (operation, len(data), None, None))
+        if self._size > MAX_BODY - PIECE:
             self._write()
-        elif not self._due:
+
+    def send(self, key: int, message: Message) -> None:
+        self._index.append((key ^ 1, message))
+        if not self._due:
             self._plan()
+        if len(self._index) == MAX_ENTRIES:
+            self._write()
 
     def queue(self, lane: Lane) -> None:
         self._long.append(lane)
@@ -168,8 +185,8 @@ class Trunk:
 
     def _write(self) -> None:
         transport = self.channel.transport
-        if self._pieces and not transport.is_closing():
-            frame = [head(self._index, self._size), *self._pieces]
+        if self._index and not transport.is_closing():
+            frame = [index_head(self._index, self._size), *self._pieces]
             if self._size < PIECE:
                 transport.write(b"".join(frame))
             else:
@@ -195,22 +212,29 @@ class Trunk:
             self._plan()
 
     def _on_frame(self, header: bytes, body: Body) -> None:
-        index, at, self._heard = unpack(header), 0, monotonic()
-        valid = type(index) is tuple and len(index) % 3 == 0 and set(map(type, index)) == {int}
-        if not valid or min(index) < 0 or sum(index[2::3]) != len(body):
-            raise PeerError("a shared link's frame does not match its index")
-        fields = iter(index)
-        for key, operation, size in zip(fields, fields, fields, strict=True):
-            data, at, lane = bytes(body[at : at + size]), at + size, self.lanes.get(key)
-            if operation != DATA:
-                self._control(key, operation, data)
-            elif lane is not None and not lane.closed:
-                try:
+        at, lanes, self._heard = 0, self.lanes, monotonic()
+        for key, message in read_index(header):
+            lane = lanes.get(key)
+            if (kind := message[0]) >= DATA:
+                data, at = body[at : at + message[1]], at + message[1]
+                if at > len(body):
+                    break
+                if kind != DATA:
+                    self._control(key, kind, bytes(data))
+                    continue
+            if lane is None or lane.closed:
+                continue
+            try:
+                if kind < DATA:
+                    lane.on_message(message)
+                else:
                     for frame in lane.decoder.feed(data):
                         if not lane.closed:
                             lane.on_frame(*frame)
-                except PeerError as error:
-                    lane.close(str(error))
+            except PeerError as error:
+                lane.close(str(error))
+        if at != len(body):
+            raise PeerError("a shared link's frame does not match its index")
 
     def _control(self, key: int, operation: int, data: bytes) -> None:
         if operation == OPEN:
@@ -242,6 +266,8 @@ class Trunk:
 
     def _on_close(self, why: str) -> None:
         self._lost(why)
+        if self._far_end is not None:
+            self._far_end.close(why)
         self._long.clear()
         for lane in list(self.lanes.values()):
             lane.close(why, False)

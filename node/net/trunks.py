@@ -19,6 +19,7 @@ class Trunks:
         self.book: list[Address] = []
         self.failures: dict[int, str] = {}
         self._trunks: dict[int, Trunk] = {}
+        self._far_end: Channel | None = None  # of its link to itself
         self._up: dict[int, asyncio.Event] = defaultdict(asyncio.Event)
         self._dialling: dict[int, asyncio.Task[None]] = {}
 
@@ -52,8 +53,9 @@ class Trunks:
             raise PeerError(f"this worker has no shared link {worker}-{own}")
         if (theirs, mine) != (self.book[worker].incarnation, self.book[own].incarnation):
             raise PeerError(f"shared link {worker}-{own}: one end has not yet heard of a restart")
-        if worker == own:  # the far end of its link to itself, which only answers
-            Trunk(channel, self.answer, lambda why: None)
+        if worker == own:  # a listener ends the greeting first, so the call returns after this
+            self._far_end = channel
+            channel.serve(lambda header, body: None, lambda why: None, 0, 0)
         else:
             self._install(worker, channel)
 
@@ -65,7 +67,8 @@ class Trunks:
 
         if worker in self._trunks:
             self._trunks[worker].channel.close("the other end connected again")
-        self._trunks[worker] = Trunk(channel, self.answer, lost)
+        far_end = self._far_end if worker == self.number else None
+        self._trunks[worker] = Trunk(channel, self.answer, lost, far_end)
         self._up[worker].set()
 
     async def open(self, worker: int, claim: Claim, on_open: Callable[[Lane], None]) -> str | None:

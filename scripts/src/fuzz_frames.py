@@ -3,6 +3,7 @@
 Arguments go to libFuzzer; by default it runs for a minute.
 """
 
+import asyncio
 import contextlib
 import sys
 import tempfile
@@ -12,8 +13,24 @@ import atheris
 import numpy as np
 
 with atheris.instrument_imports(include=["lossnet"]):
-    from lossnet.protocol import auth, codec, compression, messages, orders, reports
+    from lossnet.node.net.trunk import Trunk
+    from lossnet.protocol import auth, codec, compression, lanes, messages, orders, reports
     from lossnet.protocol.framing import Decoder, PeerError, head
+
+
+class Nowhere:
+    """A channel, its transport and its socket, which take anything and keep nothing."""
+
+    closed = True
+
+    def __getattr__(self, name):
+        return self
+
+    def __call__(self, *args):
+        return self
+
+
+LOOP, CHANNEL = asyncio.new_event_loop(), Nowhere()
 
 
 def compressed(header, body):
@@ -23,12 +40,27 @@ def compressed(header, body):
                 compression.Copy(compression.Compressor(spec, 2), 1).decode(payload)
 
 
+def answer(lane):
+    lane.serve(lambda header, body: messages.decode(header, body, 2, False), len, 256, 16)
+
+
+async def shared(frames):
+    """As a trunk takes them from its channel, which is closed at the first breach."""
+    trunk = Trunk(CHANNEL, answer, len)
+    with contextlib.suppress(PeerError):
+        for frame in frames:
+            trunk._on_frame(*frame)
+    trunk._on_close("done")
+
+
 def feed(data):
+    frames = []
     piece = data[0] % 40 + 1 if data else 1
     decoder = Decoder(256, 64)
     with contextlib.suppress(PeerError):
         for at in range(1, len(data), piece):
             for header, body in decoder.feed(data[at : at + piece]):
+                frames.append((header, body))
                 for parse, args in (
                     (messages.decode, (header, body, 2, False)),
                     (messages.decode, (header, body, 1, True)),
@@ -41,9 +73,23 @@ def feed(data):
                 ):
                     with contextlib.suppress(PeerError):
                         parse(*args)
+    if frames:
+        LOOP.run_until_complete(shared(frames))
+
+
+def trunk_frame():
+    claim, offer = head((0, 1, 0, 0, 0))[8:], messages.encode((messages.OFFER, 3, 1.0, np.ones(2)))
+    index = [
+        (1, (lanes.OPEN, len(claim), None, None)),
+        (1, (lanes.DATA, len(offer), None, None)),
+        (1, (messages.COMMIT, 3, (1.0, 2.0), 0.5)),
+        (1, (lanes.CLOSE, 1, None, None)),
+    ]
+    return lanes.index_head(index, len(claim + offer) + 1) + claim + offer + b"x"
 
 
 SEEDS = [
+    trunk_frame(),
     messages.encode((messages.COMMIT, 3, (1.0, 2.0), np.ones(2))),
     messages.encode((messages.LEDGER, 3, 1, 0.5)),
     messages.encode((messages.REQUEST, 3, 1.0, None)),

@@ -14,9 +14,15 @@ from common import ridge_case, run
 from helpers import assert_solved, background, cli, gossiping
 
 import lossnet
+from lossnet.methods.cdm import CDM
 from lossnet.node.net.channel import Keys, Listener, dial
+from lossnet.node.net.links import Mesh
 from lossnet.node.net.trunk import Trunk
-from lossnet.protocol.framing import head
+from lossnet.optim.objectives import Average
+from lossnet.protocol.framing import PeerError, head
+from lossnet.protocol.lanes import DATA, index_head, read_index
+from lossnet.protocol.messages import BUSY, COMMIT, LEDGER, OFFER, REQUEST, encode
+from lossnet.protocol.specs import Address, EdgeSpec, NodeSpec, Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:overloaded")
 
@@ -51,6 +57,25 @@ def test_long_vectors_pass_through_resets_and_a_crash():
         tol=1e-12,
         fault=faults,
     )
+    assert_solved(result, values.mean(axis=0))
+
+
+@pytest.mark.parametrize("method", ["cacdm", "overlap", "sync"])
+def test_scalars_pass_unframed_and_are_counted_as_frames(method):
+    values = np.arange(6.0)[:, None]
+    options = {"graph": "cycle:6", "data": values, "method": method, "tol": 1e-12}
+    shared = run(
+        **options, links="shared", workers=2, time_unit=0, fault="cut:edge=0-1,at=3,back=9"
+    )
+    assert_solved(shared, [2.5])
+    # The shortest frame is BUSY, and the longest a COMMIT with two gains.
+    assert 12 * shared.messages < shared.bytes < 42 * shared.messages
+
+
+@pytest.mark.parametrize("links", ["edge", "shared"])
+def test_long_vectors_pass_through_tls(links):
+    values = np.random.default_rng(0).normal(size=(3, 50_000))
+    result = run(graph="cycle:3", data=values, links=links, tls="on", time_unit=0, tol=1e-12)
     assert_solved(result, values.mean(axis=0))
 
 
@@ -143,6 +168,63 @@ async def test_an_oversized_frame_costs_its_lane_and_a_wrong_index_the_trunk():
     second.write(head(0, 1) + b"a")
     await until(lambda: first.closed)
     assert "oversized" in events[0][1] and events[1] == (1, 1) and not second.closed
-    trunk.channel.transport.write(head([3, 0, 99], 1) + b"a")
+    trunk.channel.transport.write(head([(3, (DATA, 99, None, None))], 1) + b"a")
     await until(lambda: second.closed)
     assert "does not match its index" in events[2][1]
+
+
+def test_an_index_keeps_its_messages():
+    index = [(1, (COMMIT, 7, (1.0, np.float64(2.5)), -0.25)), (4, (BUSY, 0, None, None))]
+    assert read_index(index_head(index, 0)[8:]) == index
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        (REQUEST, 0, np.nan, None),
+        (REQUEST, 0, np.inf, None),
+        (REQUEST, 0, -1.0, None),
+        (REQUEST, -1, 1.0, None),
+        (COMMIT, 0, (np.nan,), 1.0),
+        (COMMIT, 0, (1.0,), b"bytes"),
+        (BUSY, 0, None),
+    ],
+)
+def test_an_index_is_held_to_what_a_frame_is(message):
+    with pytest.raises(PeerError, match="malformed"):
+        read_index(head([(1, message)])[8:])
+
+
+@pytest.mark.parametrize(
+    ("dim", "message"),
+    [
+        (3, (OFFER, 0, 1.0, 1.0)),
+        (1, (OFFER, 0, 1.0, None)),
+        (1, (REQUEST, 0, (1.0,), None)),
+        (1, (LEDGER, 9, 1.0, 1.0)),
+    ],
+)
+async def test_an_unframed_message_of_the_wrong_shape_costs_its_lane(dim, message):
+    log, keys, trunks, lanes = [], Keys(b"ours"), [], []
+    mesh = Mesh(Settings(), keys, "127.0.0.1", log.append)
+    mesh.share_links(1)
+    agent = mesh.add(NodeSpec(1, "1", [EdgeSpec(0, 0)]), Average(np.ones(dim), 1.0), CDM)
+    mesh.home, mesh.running = {0: 0}, True
+    mesh.connect([Address("127.0.0.1", mesh.listener.port, 0)] * 2)
+
+    def opened(channel):
+        trunks.append(Trunk(channel, print, print))
+
+    def attach(lane):
+        lane.serve(lambda *frame: None, print, 128, 24)
+        lanes.append(lane)
+
+    await dial("127.0.0.1", mesh.listener.port, keys, (0, 1, 0, 0), opened)
+    await trunks[0].open((0, 1, 0, 0, 0), attach)
+    lanes[0].write(encode((LEDGER, 0, 0, np.zeros(dim))))
+    trunks[0].send(lanes[0].key, message)
+    await until(lambda: lanes[0].closed)
+    assert "malformed message" in log[0] and not trunks[0].channel.closed
+    assert not np.any(agent.method.conserved())
+    trunks[0].channel.close("done")
+    mesh.listener.close(), mesh.timers.close(), mesh.chores.close()

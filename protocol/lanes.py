@@ -1,0 +1,45 @@
+"""The frames of a shared link. A header is an index: a list of [lane, message].
+
+A message with no array stands there whole, since framing it would be most of its cost. Any other
+entry is an operation on its lane, whose count is the length of its piece of the frame's body.
+"""
+
+import sys
+from typing import Annotated, TypeAlias
+
+import msgspec
+
+from .framing import PREFIX, PeerError
+from .messages import NAMES, Message
+
+DATA, OPEN, ACCEPT, CLOSE = range(len(NAMES), len(NAMES) + 4)
+
+Index: TypeAlias = list[tuple[int, Message]]
+
+# By whether vectors are floats, and then by kind: the types of detail and payload in a message
+# that has no array.
+_NEVER, _NONE = (None, None), type(None)
+UNFRAMED = (
+    ((float, _NONE), (_NONE, _NONE), _NEVER, _NEVER, _NEVER, _NEVER),
+    ((float, _NONE), (_NONE, _NONE), (float, float), (tuple, float), _NEVER, (float, float)),
+)
+
+_Whole = Annotated[int, msgspec.Meta(ge=0)]
+_Delay = Annotated[float, msgspec.Meta(ge=0, le=sys.float_info.max)]
+_Gain = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
+_Entry = tuple[_Whole, tuple[_Whole, _Whole, _Delay | tuple[_Gain, ...] | None, float | None]]
+_decode = msgspec.msgpack.Decoder(list[_Entry]).decode
+_encode = msgspec.msgpack.Encoder(enc_hook=float).encode  # numpy's floats need the hook
+
+
+def index_head(index: Index, body_size: int) -> bytes:
+    """A frame up to its body."""
+    packed = _encode(index)
+    return PREFIX.pack(len(packed), body_size) + packed
+
+
+def read_index(header: bytes) -> Index:
+    try:
+        return _decode(header)
+    except msgspec.DecodeError as error:
+        raise PeerError(f"a shared link's index is malformed: {error}") from None
