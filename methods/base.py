@@ -54,7 +54,7 @@ class Node:
 class Method:
     """The class says what a method needs and works out its constants. An instance is one node.
 
-    Vectors are never changed in place, so messages, samples and threads can share them.
+    A vector that it hands out is never changed in place, so messages, samples and threads can share it.
     """
 
     name: ClassVar[str]

@@ -8,7 +8,7 @@ Even, Hendrikx and Massoulié, "Asynchrony and Acceleration in Gossip Algorithms
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import expm1, sqrt
+from math import exp, sqrt
 
 import numpy as np
 
@@ -29,26 +29,32 @@ class CACDM(CDM):
     compressors = DENSE
     faster = None
 
-    v: Vector  # the dual that carries the momentum
+    # u and v are mean ± fade·half_gap. Mixing then changes one number, and not two vectors. These
+    # two vectors alone change in place, so they are never handed out.
+    mean: Vector
+    half_gap: Vector
+    fade = 1.0
     eta = 0.0  # the mixing rate
 
     def start(self) -> None:
-        self.u = self.v = self.node.zero
+        self.mean, self.half_gap, self.fade = 0.0 * self.node.zero, 0.0 * self.node.zero, 1.0
 
     def tune(self, constants: Mapping[str, float]) -> None:
         self.eta = constants.get("eta", 0.0)
 
     def advance(self, elapsed: float) -> None:
-        pull = self.u - self.v
-        pull *= 0.5 * expm1(-2.0 * self.eta * elapsed)
-        self.v = self.v - pull
-        pull += self.u
-        self.u = pull
+        self.fade *= exp(-2.0 * self.eta * elapsed)
+        if self.fade < 1e-30:
+            self.half_gap *= self.fade
+            self.fade = 1.0
 
     def look(self, elapsed: float) -> Vector:
-        if not elapsed:
-            return self.u
-        return (self.u - self.v) * (0.5 * expm1(-2.0 * self.eta * elapsed)) + self.u
+        u = self.half_gap * (self.fade * exp(-2.0 * self.eta * elapsed))
+        u += self.mean
+        return u
+
+    def task(self, edge: Neighbour) -> Vector:
+        return self.look(0.0)
 
     def answer(self, edge: Neighbour, own: Vector, offer: Vector) -> tuple[Vector, Gains]:
         return edge.descend(own - offer), (1.0, edge.lead)
@@ -56,22 +62,25 @@ class CACDM(CDM):
     def apply(
         self, edge: Neighbour, offer: Vector, answer: Vector, gains: Gains, sign: float
     ) -> Vector:
-        self.u = self.u + answer if sign > 0 else self.u - answer
-        self.v = answer * (sign * gains[1]) + self.v
-        return answer * (sign * 0.5 * (1.0 + gains[1]))
+        lead = gains[1]
+        self.half_gap += answer * (sign * 0.5 * (1.0 - lead) / self.fade)
+        added = answer * (sign * 0.5 * (1.0 + lead))
+        self.mean += added
+        return added
 
     def gain_count(self) -> int:
         return 2
 
     def conserved(self) -> Vector:
-        return (self.u + self.v) / 2
+        return 1.0 * self.mean
 
     def repair(self, edge: Neighbour, gain: Vector) -> None:
-        self.u, self.v = self.u + gain, self.v + gain
+        self.mean += gain
 
     def forget(self, edge: Neighbour, gain: Vector) -> None:
         # The momentum goes too: a node left with no neighbour would keep it for ever.
-        self.u = self.v = self.conserved() + gain
+        self.mean += gain
+        self.half_gap = 0.0 * self.node.zero
 
     @classmethod
     def tuning(cls, facts: Facts, rates: Rates) -> Tuning:

@@ -89,7 +89,8 @@ class Machine:
             return
         (prepare, work, then), self._busy = self._queue.popleft(), True
         method = self.agent.method
-        task, before = prepare(now), None if method.has_clock() else method.look(0.0)
+        moves_anyway = method.has_clock() or method.mixes
+        task, before = prepare(now), None if moves_anyway else method.look(0.0)
 
         def timed(task: Any) -> tuple[Any, float]:
             began = perf_counter()

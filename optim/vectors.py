@@ -10,7 +10,7 @@ Array: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.float64]]
 Indices: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.intp]]
 
 # An Array, or a plain float in scalar averaging, where numpy's overhead would be most of the
-# cost. Vectors are never changed in place, so messages and samples can share them.
+# cost. One that was handed out is never changed in place, so messages and samples can share it.
 Vector: TypeAlias = Any
 
 

@@ -162,7 +162,7 @@ class World(Host):
 
         nodes = tuple(
             (
-                (a.method.u, a.method.v),
+                (a.method.look(0.0), a.method.conserved()),
                 lock(a),
                 *((e.ready, e.entry.epoch, e.entry.count, e.entry.flow) for e in a.edges),
             )
