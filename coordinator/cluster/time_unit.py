@@ -16,7 +16,11 @@ from ...optim.vectors import Array, Indices
 
 TARGET_LOAD = 0.5  # by the cost model, which errs high; about a third when measured
 TARGET_SLIP = 0.04
+RARE_ROOM = 3.0  # units for each unit of rare long work
 ASK_SECONDS = 2e-4  # a late ring, and the wait for a refusal
+# On a shared link, what one more message costs. The rest is the wake-up and the system calls,
+# which more messages share as a worker gets busier.
+SHARED_MESSAGE = 0.25
 SAMPLE_BYTES_A_SECOND = 16 << 20
 
 
@@ -27,9 +31,9 @@ class Costs:
     message: float
     vector: float  # at each end of an exchange
     solve: Array  # for each node
+    longest: Array  # of each node's work for one exchange
     round_trip: float = 0.0
     crowding: float = 1.0  # workers for each core, where they share one
-    longest: float = 0.0  # of any node's work for one exchange
 
     @classmethod
     def measured_here(cls, plan: Plan, crowding: float) -> "Costs":
@@ -37,11 +41,11 @@ class Costs:
         agents = map(host.add, plan.specs, plan.problem.objectives, repeat(plan.method))
         solve, longest = np.array([probe.work_seconds(agent.method) for agent in agents]).T
         message, vector = probe.message_seconds(), probe.vector_seconds(plan.problem.dim)
-        return cls(message, vector, solve, 0, crowding, float(longest.max()))
+        return cls(message, vector, solve, longest, 0, crowding)
 
     @property
     def longest_exchange(self) -> float:
-        return 3 * self.message + 2 * (self.vector + self.longest)
+        return 3 * self.message + 2 * (self.vector + float(self.longest.max()))
 
 
 def round_up(seconds: float) -> float:
@@ -60,22 +64,26 @@ def choose_unit(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
     graph, rates, schedule = plan.network.spectrum, plan.tuning.rates, plan.schedule
     if not len(rates.delay):
         return round_up(max(SHORTEST_DELAY, 20 * float(costs.solve.max())))
+
+    def busiest(seconds: Array) -> float:
+        shares = [float(seconds[nodes].sum()) for nodes in hosts]
+        return max(max(shares), sum(shares) / len(shares) * costs.crowding)
+
     messages, asks = schedule.traffic(graph, rates)
-    late = asks * (ASK_SECONDS + costs.round_trip)  # seconds that a node loses in each unit
-    work = messages * costs.message + graph.at_nodes(rates.expected) * (costs.vector + costs.solve)
-    if plan.method.has_clock():
-        work = work + (costs.solve + 2 * costs.message) / plan.network.node_delay
-    shares = [float(work[nodes].sum()) for nodes in hosts]
-    busiest = schedule.burst * max(max(shares), sum(shares) / len(shares) * costs.crowding)
+    message = costs.message * (SHARED_MESSAGE if plan.options.links == "shared" else 1)
+    work = messages * message + graph.at_nodes(rates.expected) * (costs.vector + costs.solve)
     real = 2 * (costs.vector + costs.round_trip) + costs.solve[graph.i] + costs.solve[graph.j]
     fit = schedule.shortest_unit(rates.delay, real)
-    if (
-        plan.method.has_clock()
-    ):  # two alarms, and the work itself, must fit inside a gradient's delay
-        fit = max(
-            fit, float(((1.5 * costs.solve + 4 * SHORTEST_DELAY) / plan.network.node_delay).max())
-        )
-    return round_up(max(busiest / TARGET_LOAD, fit, late / TARGET_SLIP))
+    if plan.method.has_clock():
+        work = work + (costs.solve + 2 * costs.message) / plan.network.node_delay
+        # Two alarms, and the work itself, must fit inside a gradient's delay.
+        needed = (1.5 * costs.solve + 4 * SHORTEST_DELAY) / plan.network.node_delay
+        fit = max(fit, float(needed.max()))
+    steady = schedule.burst * busiest(work) / TARGET_LOAD
+    # Rare long work, such as ADMM's Hessians, falls to all nodes in the same exchanges.
+    rare = RARE_ROOM * busiest((costs.longest - costs.solve) / plan.network.node_delay)
+    late = asks * (ASK_SECONDS + costs.round_trip)  # seconds that a node loses in each unit
+    return round_up(max(steady + rare, fit, late / TARGET_SLIP))
 
 
 def sample_seconds(plan: Plan, hosts: list[Indices], costs: Costs) -> float:

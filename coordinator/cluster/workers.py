@@ -120,13 +120,13 @@ class Workers:
             float(np.median([probe.message for probe in probes])),
             float(np.median([probe.vector for probe in probes])),
             np.array([fact.seconds for fact in facts]),
+            np.array([fact.longest for fact in facts]),
             2 * max(slot.link.round_trip for slot in self.slots),
             # A launcher that pins each worker to a core of its own shows one core to each.
             max(
                 machines.count(m) / m[1] if self.launcher.local or m[1] > 1 else 1.0
                 for m in machines
             ),
-            max(fact.longest for fact in facts),
         )
 
     def _boot(self, slot: Slot) -> orders.Boot:
