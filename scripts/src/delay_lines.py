@@ -5,27 +5,21 @@ nothing. The simulator gets only the round trips that a TCP echo measured. It ne
 vde-switch and vde-wirefilter.
 """
 
-import contextlib
 import itertools
 import os
 import secrets
-import shutil
-import signal
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 from statistics import median
 
 import common
 import networkx as nx
-import psutil
-from hosts import end, inside, wait_for
+from namespaces import Namespaces, inside, names, obstacle, wait_for
 
 import lossnet
 
 DELAYS = 5, 10, 15, 25  # ms, each way on a host's link
-HUB, *HOSTS = SPACES = [f"lossnet-{os.getpid()}-{name}" for name in ("hub", *"abcd")]
+HUB, *HOSTS = SPACES = names("hub", *"abcd")
 ADDRESS = {space: f"10.78.0.{k + 1}" for k, space in enumerate(SPACES)}
 ECHO = """import socket, sys
 server = socket.create_server((sys.argv[1], 7007))
@@ -42,34 +36,23 @@ for _ in range(9):
 print(1e3 * sorted(times)[4])"""
 
 
-class Testbed(contextlib.ExitStack):
+class Testbed(Namespaces):
     def start(self, space, *command):
-        process = psutil.Popen(
-            ["ip", "netns", "exec", space, *map(str, command)], cwd=self.folder,
-            env=os.environ | {"LOSSNET_SECRET": self.secret}, text=True,
-            stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
-        )  # fmt: skip
-        self.callback(end, process)
-        return process
+        return self.spawn(
+            ["ip", "netns", "exec", space, *command],
+            env=os.environ | {"LOSSNET_SECRET": self.secret},
+            text=True,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+        )
 
     def build(self):
-        self.folder, self.secret = (
-            Path(self.enter_context(tempfile.TemporaryDirectory())),
-            secrets.token_hex(),
-        )
-        for space in SPACES:
-            subprocess.run(["ip", "netns", "add", space], check=True)
-            self.callback(subprocess.run, ["ip", "netns", "delete", space])
-            inside(space, "ip link set lo up")
-        inside(HUB, "ip link add hub up type bridge")
-        inside(HUB, f"ip address add {ADDRESS[HUB]}/24 dev hub")
+        self.secret = secrets.token_hex()
+        self.make(SPACES, ADDRESS[HUB])
         for k, (space, delay) in enumerate(zip(HOSTS, DELAYS, strict=True)):
             inside(HUB, f"ip link add side{k} up type bridge")
-            inside(
-                HUB, f"ip link add port{k} up master side{k} type veth peer name eth0 netns {space}"
-            )
-            inside(space, f"ip address add {ADDRESS[space]}/24 dev eth0")
-            inside(space, "ip link set eth0 up")
+            self.plug(space, ADDRESS[space], f"port{k}", f"side{k}")
             for tap, bridge in ((f"near{k}", f"side{k}"), (f"far{k}", "hub")):
                 inside(HUB, f"ip tuntap add {tap} mode tap")
                 inside(HUB, f"ip link set {tap} up master {bridge}")
@@ -125,11 +108,8 @@ def twin(bed, result, round_trips):
 
 
 def main():
-    if missing := [tool for tool in ("ip", "vde_switch", "wirefilter") if not shutil.which(tool)]:
-        return print(
-            f"skipped: needs {', '.join(missing)} (iproute2, vde-switch and vde-wirefilter)"
-        )
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if why := obstacle(("vde_switch", "wirefilter"), "vde-switch and vde-wirefilter"):
+        return print(f"skipped: {why}")
     rows, failed = [], False
     with Testbed() as bed:
         bed.build()

@@ -4,53 +4,30 @@ The bridge, the scheduler and the coordinator live in a fourth namespace, so not
 machine's own network. It needs root, iproute2 and nftables.
 """
 
-import contextlib
-import os
-import shutil
-import signal
-import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import common
 import numpy as np
-import psutil
+from namespaces import Namespaces, end, inside, names, obstacle, wait_for
 
 import lossnet
 
-HUB, *HOSTS = SPACES = [f"lossnet-{os.getpid()}-{name}" for name in ("hub", "a", "b", "c")]
+HUB, *HOSTS = SPACES = names("hub", *"abc")
 ADDRESS = {space: f"10.77.0.{k + 1}" for k, space in enumerate(SPACES)}
 SCHEDULER = f"tcp://{ADDRESS[HUB]}:8786"
 
 
-def inside(space, command, text=None):
-    subprocess.run(
-        ["ip", "netns", "exec", space, *command.split()], input=text, text=True, check=True
-    )
-
-
-class Testbed(contextlib.ExitStack):
+class Testbed(Namespaces):
     def start(self, space, *args):
         log = self.enter_context(open(self.folder / f"{space}.log", "a"))  # noqa: SIM115
-        command = ["ip", "netns", "exec", space, sys.executable, "-m", *map(str, args)]
-        process = psutil.Popen(command, cwd=self.folder, stdout=log, stderr=log)
-        self.callback(end, process)
-        return process
+        command = "ip", "netns", "exec", space, sys.executable, "-m", *args
+        return self.spawn(command, stdout=log, stderr=log)
 
     def build(self):
-        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
-        for space in SPACES:
-            subprocess.run(["ip", "netns", "add", space], check=True)
-            self.callback(subprocess.run, ["ip", "netns", "delete", space])
-            inside(space, "ip link set lo up")
-        inside(HUB, "ip link add hub up type bridge")
-        inside(HUB, f"ip address add {ADDRESS[HUB]}/24 dev hub")
+        self.make(SPACES, ADDRESS[HUB])
         for k, space in enumerate(HOSTS):
-            inside(HUB, f"ip link add port{k} up master hub type veth peer name eth0 netns {space}")
-            inside(space, f"ip address add {ADDRESS[space]}/24 dev eth0")
-            inside(space, "ip link set eth0 up")
+            self.plug(space, ADDRESS[space], f"port{k}", "hub")
 
         def bound(space):
             return (
@@ -82,21 +59,6 @@ class Testbed(contextlib.ExitStack):
 
     def wait_for_gossip(self):
         wait_for(lambda: self.text("curve.csv").count("\n") > 100)
-
-
-def end(process):
-    with contextlib.suppress(psutil.Error):
-        for member in [*process.children(recursive=True), process]:
-            member.kill()
-    process.wait()
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 90
-    while not condition():
-        if time.monotonic() > deadline:
-            raise TimeoutError
-        time.sleep(0.05)
 
 
 def partition(bed):
@@ -152,13 +114,8 @@ def lost_host(bed):
 
 
 def main():
-    missing = [tool for tool in ("ip", "nft", "tc") if not shutil.which(tool)]
-    if missing:
-        return print(f"skipped: needs {', '.join(missing)} (the packages iproute2 and nftables)")
-    if subprocess.run(["ip", "netns", "add", HUB], capture_output=True).returncode:
-        return print("skipped: no right to make network namespaces; run it as root")
-    subprocess.run(["ip", "netns", "delete", HUB], check=True)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if why := obstacle(("nft", "tc"), "nftables"):
+        return print(f"skipped: {why}")
     options, optimum = common.ridge_case()
     rows, failed = [], False
     with Testbed() as bed:

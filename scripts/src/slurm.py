@@ -6,24 +6,17 @@ It needs root, iproute2, munge, slurmctld, slurmd and slurm-client.
 import contextlib
 import os
 import re
-import shutil
-import signal
 import socket
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import psutil
-from hosts import end, inside, wait_for
+from namespaces import Namespaces, names, obstacle, wait_for
 
 import lossnet
 
-SPACE, ADDRESS, HOST = (
-    f"lossnet-{os.getpid()}-slurm",
-    "10.79.0.1",
-    socket.gethostname().split(".")[0],
-)
+(SPACE,) = names("slurm")
+ADDRESS, HOST = "10.79.0.1", socket.gethostname().split(".")[0]
 CONFIG = """ClusterName=lossnet
 SlurmctldHost={host}({address})
 CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
@@ -42,22 +35,13 @@ PartitionName=all Nodes=ALL Default=YES
 
 
 def main():
-    if missing := [
-        t for t in ("ip", "munged", "slurmctld", "slurmd", "sbatch") if not shutil.which(t)
-    ]:
-        return print(f"skipped: needs {', '.join(missing)}")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    tools = "munged", "slurmctld", "slurmd", "sbatch"
+    if why := obstacle(tools, "munge, slurmctld, slurmd and slurm-client"):
+        return print(f"skipped: {why}")
     manual = (Path(__file__).parents[2] / "docs" / "clusters.md").read_text()
-    with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        subprocess.run(["ip", "netns", "add", SPACE], check=True)
-        stack.callback(subprocess.run, ["ip", "netns", "delete", SPACE])
-        for step in (
-            "link set lo up",
-            "link add eth0 up type bridge",
-            f"address add {ADDRESS}/24 dev eth0",
-        ):
-            inside(SPACE, f"ip {step}")
+    with Namespaces() as stack:
+        stack.make([SPACE], ADDRESS)
+        folder = stack.folder
         (folder / "slurm.conf").write_text(
             CONFIG.format(host=HOST, address=socket.gethostbyname(HOST), folder=folder)
         )
@@ -65,20 +49,13 @@ def main():
         (folder / "experiment.toml").write_text('graph = "grid:3x3"\ntol = 1e-12\nout = "out"\n')
         (folder / "key").write_bytes(os.urandom(64))
         (folder / "key").chmod(0o600)
-        log = stack.enter_context(open(folder / "log", "w"))
+        log = stack.enter_context(open(folder / "log", "w"))  # noqa: SIM115
 
         def start(*command):
             """Not by `ip netns exec`, which hides the cgroup mount that slurmd looks for."""
             settings = os.environ | {"SLURM_CONF": str(folder / "slurm.conf")}
-            process = psutil.Popen(
-                ["nsenter", f"--net=/run/netns/{SPACE}", *command],
-                cwd=folder,
-                env=settings,
-                stdout=log,
-                stderr=log,
-            )
-            stack.callback(end, process)
-            return process
+            entered = "nsenter", f"--net=/run/netns/{SPACE}", *command
+            return stack.spawn(entered, env=settings, stdout=log, stderr=log)
 
         files = {"socket": "munge", "key-file": "key", "pid-file": "munge.pid", "seed-file": "seed"}
         start(
