@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import common
 import numpy as np
 import psutil
-from rows import at_least, at_most, noted
+from rows import at_least, at_most, noted, within
 
 from lossnet.node.system import ENVIRONMENT
 
@@ -48,17 +48,19 @@ def speed():
     """exchanges a second with the default method; the median ratio of five turns."""
     wide = {"dim": 100_000, "graph": "cycle:20"}
     paper = {**common.placement(common.REFERENCE[1]), "rates": "paper"}
+    kept = bare(100_000, **ENVIRONMENT)  # with the workers' malloc settings
     for what, target, first, second in (
         ("d = 1 over the bare loop", 0.5, flat_out(), bare(1)),
+        ("  on shared links", 1.2, flat_out(links="shared"), bare(1)),
         ("d = 100,000 over the bare loop", 0.9, flat_out(**wide), bare(100_000)),
-        ("shared links, d = 1, over the bare loop", 1.2, flat_out(links="shared"), bare(1)),
+        ("  when that gets the workers' malloc settings", 0.9, flat_out(**wide), kept),
+        ("  the same for cdm", 0.9, flat_out(**wide, method="cdm"), kept),
+        ("  the same on shared links", 0.9, flat_out(**wide, links="shared"), kept),
         ("two workers over one", 1.5, flat_out(workers=2), flat_out()),
         ("the simulator over the bare loop", 1.3, lambda: rate(common.simulate(**paper)), bare(1)),
     ):
         value, detail = ratio(first, second)
         yield at_least(what, value, target, detail)
-    value, detail = ratio(flat_out(**wide), bare(100_000, **ENVIRONMENT), 3)
-    yield noted("d = 100,000, the loop with the workers' malloc settings", f"{value:.2f}×", detail)
     for name, options in (("1", {}), ("100,000", wide)):
         value, detail = ratio(flat_out(**options, tls="on"), flat_out(**options), 3)
         yield noted(f"TLS over plain, d = {name}", f"{value:.2f}×", detail)
@@ -127,6 +129,33 @@ def scale():
     yield noted(
         "worker's memory a node", f"{(sum(long.workers) - sum(small.workers)) * 1024 / 2450:.0f} kB"
     )
+
+
+def links():
+    """shared links: the automatic unit over nine placements, and 1,024 descriptors."""
+    grid, seeds = {"graph": "grid:15x15", "stragglers": 0.1, "timeout": "5min"}, range(9)
+    kinds = {"edge": [], "shared": []}
+    for seed in seeds:
+        for kind, runs in kinds.items():
+            runs.append(common.run(**grid, seed=seed, links=kind))
+    simulated = median(common.simulate(**grid, seed=seed).units_to_tol for seed in seeds)
+    for kind, runs in kinds.items():
+        units = sorted(1e3 * run.time_unit for run in runs)
+        detail = f"units at {units[0]:g} to {units[-1]:g} ms"
+        detail += " OVERLOADED" * any(run.overloaded for run in runs)
+        took = median(run.units_to_tol for run in runs)
+        yield within(f"grid:15x15, {kind}, against the simulator", took, simulated, 0.15, detail)
+    slow, fast = (median(run.time_to_tol for run in runs) for runs in kinds.values())
+    yield at_most("  seconds, shared over edge", fast / slow, 0.5, f"{fast:.1f} against {slow:.1f}")
+
+    limited = "bash", "-c", 'ulimit -n 1024 && exec "$@"', "-", sys.executable, "-m", "lossnet"
+    for graph, tol in (("complete:300", 1e-6), ("grid:250x200", 0)):
+        flags = "--tol", tol, "--time-unit", 0, "--timeout", 120 if tol else 5, "--workers", 2
+        seen = watch("run", "--graph", graph, *flags, "--json", command=limited)
+        result = json.loads(seen.text)
+        detail = f"{result['status']} after {result['exchanges']:,} exchanges"
+        yield at_most(f"start-up, {graph}", result["startup"], 30, detail, " s")
+        yield at_most("  memory in all", seen.own + sum(seen.workers), 2048, unit=" MB")
 
 
 def jobs():

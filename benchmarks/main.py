@@ -29,6 +29,7 @@ SECTIONS = {
     "compress": physical.compress,
     "checks": physical.checks,
     "speed": machine.speed,
+    "links": machine.links,
     "jobs": machine.jobs,
     "scale": machine.scale,
     "size": machine.size,
