@@ -80,21 +80,18 @@ class Outline:
             compress=options.compress,
         )
 
+    def usual_method(self, dim: int, states_constants: bool) -> type[Method]:
+        """What `--method auto` would run on such a problem."""
+        options = self.options
+        primal = options.primal_flags or not states_constants
+        is_narrow = narrow(len(self.network.names), dim)
+        return automatic(kind_of(options), is_narrow, options.dual_flags, primal)
+
     def with_problem(self, dim: int, states_constants: bool = True) -> "Outline":
         """`--method auto` is settled only once the problem is known."""
-        options = self.options
-        if self.code.method is not None or options.method != AUTO:
+        if self.code.method is not None or self.options.method != AUTO:
             return self
-        is_narrow = narrow(len(self.network.names), dim)
-        return replace(
-            self,
-            method=automatic(
-                kind_of(options),
-                is_narrow,
-                options.dual_flags,
-                options.primal_flags or not states_constants,
-            ),
-        )
+        return replace(self, method=self.usual_method(dim, states_constants))
 
     @cached_property
     def specs(self) -> list[NodeSpec]:

@@ -1,12 +1,13 @@
 """A checked experiment: everything that a driver needs to run it. Nothing in it changes."""
 
+import contextlib
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..methods.base import CONJUGATE, Node
-from ..methods.catalogue import METHODS
+from ..methods.base import CONJUGATE, Method, Node
+from ..methods.catalogue import METHODS, contenders
 from ..methods.tuning import Facts, Tuning
 from ..node.schedules.schedule import Clocks
 from ..node.system import memory
@@ -177,6 +178,15 @@ def with_method(known: Outline, options: Options) -> Outline:
         return complete(outline, known.problem, variant, [])
     except UserCodeError as error:
         raise InputError(str(error)) from None
+
+
+def rivals(known: Outline, usual: type[Method]) -> dict[str, Outline]:
+    """The contenders of `usual` that can take this problem, model and compressor."""
+    found = {}
+    for name in contenders(usual, known.options.dual_flags):
+        with contextlib.suppress(InputError):
+            found[name] = with_method(known, replace(known.options, method=name))
+    return found
 
 
 def _fit(outline: Outline, draft: Draft, objectives: list[Objective]) -> tuple[Outline, str | None]:

@@ -11,9 +11,8 @@ from ..experiment import values
 from ..experiment.errors import InputError, listing, number_text
 from ..experiment.options import AUTO, ROLES, SEED, STUDY, VARIANT, Options
 from ..experiment.outline import Outline
-from ..experiment.plan import Plan, prepare, with_method
+from ..experiment.plan import Plan, prepare, rivals, with_method
 from ..methods.base import CONJUGATE
-from ..methods.catalogue import contenders
 from ..node.system import cores
 
 _MODIFIERS = {
@@ -91,14 +90,7 @@ def seeds_of(options: Options) -> tuple[int, ...]:
 
 
 def _default_methods(options: Options, base: Outline, known: list[str]) -> list[Any]:
-    methods: list[Any] = list(known)
-    if not methods:
-        for name in contenders(base.method, options.dual_flags):
-            try:
-                with_method(base, replace(base.options, method=name))
-            except InputError:
-                continue  # it cannot take this problem or this model
-            methods.append(name)
+    methods: list[Any] = list(known or rivals(base, base.method))
     # The method of a single run, which an experiment file may hold, must not be lost here.
     if options.method != AUTO and (not known or options.method not in methods):
         methods = [*(name for name in methods if name != options.method), options.method]

@@ -13,10 +13,9 @@ from ..coordinator.observer import Observer
 from ..coordinator.simulator.driver import Simulation
 from ..experiment.errors import InputError
 from ..experiment.estimate import DEFAULT_TOL, estimate_units
-from ..experiment.plan import Plan, with_method
-from ..methods.catalogue import automatic, contenders
+from ..experiment.plan import Plan, rivals
 from ..optim.custom import UserCodeError
-from ..optim.models import Model, narrow
+from ..optim.models import Model
 
 BUDGET = 1.0  # seconds for each simulation, by a fixed cost model, so that a plan repeats
 FEWEST = 20  # exchanges an edge; a shorter simulation says nothing
@@ -68,37 +67,22 @@ def _simulate(plan: Plan, units: float, tol: float, formula: float) -> float:
 def expected_units(plan: Plan) -> tuple[float, str]:
     """The time to the tolerance, and what it comes from. It is infinite if that is never reached."""
     formula = estimate_units(plan)
-    simple = plan.problem.kind == "average" and plan.method.takes_floats
-    simple = simple and not (
-        plan.timing or plan.options.compress or plan.options.jitter or plan.code.method
-    )
-    if simple or not len(plan.network.edges) or not (units := _affordable(plan)):
+    options, units = plan.options, _affordable(plan) if len(plan.network.edges) else 0.0
+    averaging = plan.problem.kind == "average" and not (plan.timing or options.compress)
+    fitted = plan.method.takes_floats and not (options.jitter or plan.code.method)
+    # For plain averaging the formula beats a simulation that would have to be extrapolated.
+    if not units or (averaging and (fitted or formula > units)):
         return formula, "formula"
-    if (
-        plan.problem.kind == "average"
-        and not (plan.timing or plan.options.compress)
-        and formula > units
-    ):
-        return formula, "formula"
-    return _simulate(plan, units, plan.options.tol or DEFAULT_TOL, formula), "simulation"
+    return _simulate(plan, units, options.tol or DEFAULT_TOL, formula), "simulation"
 
 
 def ranking(plan: Plan) -> list[dict[str, Any]]:
     """The plan's method and those that `compare` would run, quickest first."""
-    problem, options = plan.problem, plan.options
-    primal = options.primal_flags or not problem.strongly_convex
-    usual = automatic(
-        problem.kind, narrow(len(problem.recipes), problem.dim), options.dual_flags, primal
-    )
+    usual = plan.usual_method(plan.problem.dim, plan.problem.strongly_convex)
     plans = {plan.method.name: plan}
-    for name in contenders(usual, options.dual_flags):
-        try:
-            if name not in plans and isinstance(
-                rival := with_method(plan, replace(options, method=name)), Plan
-            ):
-                plans[name] = rival
-        except InputError:
-            continue  # it cannot take this problem, model or compressor
+    for name, rival in rivals(plan, usual).items():
+        if isinstance(rival, Plan):
+            plans.setdefault(name, rival)
     found = {name: expected_units(each) for name, each in plans.items()}
     return [
         {"method": name, "units_to_tol": units if units < inf else None, "from": source}
