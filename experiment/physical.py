@@ -1,7 +1,7 @@
 """What a method's exchanges should take under physical time, from which its constants follow."""
 
 from dataclasses import dataclass
-from math import inf, sqrt
+from math import inf, prod, sqrt
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ..node import probe
 from ..node.machine import rest_time
 from ..node.schedules.schedule import Loads
 from ..optim.vectors import Array
-from ..protocol.compression import Compressor
+from ..protocol.compression import vector_size
 from ..protocol.specs import Physics
 from .outline import Outline
 from .problem import Problem
@@ -61,8 +61,7 @@ def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Tim
     work, graph, rtt = usual * network.node_delay, network.spectrum, network.rtt
     if not len(rtt):
         return Timing(rtt, np.maximum(work, 0.01), 0.0, LEAST_PATIENCE)
-    compress = outline.options.compress
-    size = Compressor(compress, problem.dim).size if compress else 8 * problem.dim
+    size = vector_size(outline.options.compress, problem.dim)
     wire, degree = (
         (HEADER + method.vectors * size) / physics.bandwidth,
         graph.at_nodes(np.ones(len(rtt))),
@@ -74,8 +73,8 @@ def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Tim
     beside, floor = method.has_clock() and outline.schedule.agent.has_deadlines, 0.0
     if beside:
         # Exchanges far quicker than gradients are wasted, unless the gradients wait for them.
-        first, second = graph.mixing_times(np.ones(len(rtt)))
-        wanted = sqrt(2 * first * second) if method.pace is not Method.pace else 1.0
+        paced = method.pace is not Method.pace
+        wanted = sqrt(2 * prod(graph.mixing_times(np.ones(len(rtt))))) if paced else 1.0
         floor = float(np.median(work)) / (2 * float(degree.mean()) * max(wanted, 1.0))
     elif method.has_clock():
         node_time = np.maximum(node_time, degree * wire + work)

@@ -7,6 +7,7 @@ from math import inf
 from time import perf_counter
 from typing import Any
 
+from ..protocol.compression import vector_size
 from ..protocol.messages import Message, frame_size
 from ..protocol.specs import Physics
 from .schedules.agent import Agent, Alarm, Edge, Send
@@ -24,10 +25,10 @@ class Machine:
         self, agent: Agent, physics: Physics, rtts: list[float], time: Callable[[], float]
     ) -> None:
         self.agent, self.physics, self.time = agent, physics, time
-        node, compressor = agent.method.node, agent.compressor
+        node = agent.method.node
         self.pass_time = physics.compute * node.objective.share(node.nodes)
         self.hessian_passes = agent.method.hessian_passes()
-        size = compressor.size if compressor else 8 * node.objective.dim
+        size = vector_size(agent.settings.compress, node.objective.dim)
         self.rest = rest_time(physics, min(rtts, default=0.01), size)
         self.free_at = 0.0
         self.waits = False  # before the run, and to end it in a hurry, nothing takes time
@@ -36,14 +37,12 @@ class Machine:
         self.messages = 0
         self._queue: deque[tuple[Callable[[float], Any], Callable[[Any], Any], Then]] = deque()
         self._busy = False
-        self._life = 0
         self._paid = 0.0  # passes
         self._latest = 0.0  # the time of the latest work
 
     def reset(self) -> None:
         self._queue.clear()
         self._busy, self.shown, self.free_at = False, None, 0.0
-        self._life += 1
 
     def gradient_time(self) -> float:
         return self._latest
@@ -96,7 +95,7 @@ class Machine:
             began = perf_counter()
             return work(task), perf_counter() - began
 
-        done = partial(self._worked, self._life, now, before, then)
+        done = partial(self._worked, self.agent.life, now, before, then)
         if self.agent.offload is None:
             done(now, timed(task))
         else:
@@ -107,7 +106,7 @@ class Machine:
     ) -> None:
         (value, seconds), agent, cost = timed, self.agent, self.agent.method.cost
         paid, self._paid = self._paid, cost.passes + cost.hessians * self.hessian_passes
-        if life != self._life:
+        if life != agent.life:
             return
         plain = 1e3 * seconds if self.physics.measured else (self._paid - paid) * self.pass_time
         self._latest = plain * agent.delay
@@ -115,7 +114,7 @@ class Machine:
         self.waited += due - began
 
         def finish(now: float) -> None:
-            if life == self._life:
+            if life == agent.life:
                 self._busy, self.shown = False, None
                 then(now, value)
                 self._next(now)

@@ -57,21 +57,15 @@ def memory() -> int:
     return min(limits)
 
 
-def check_files(sockets: int) -> int:
-    """How many open files that takes, if the hard limit allows it."""
+def allow_files(sockets: int) -> None:
+    """Raise the limit on open files to what so many sockets need, or raise OSError."""
     needed = sockets + SPARE_FILES
-    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if hard != resource.RLIM_INFINITY and hard < needed:
         raise OSError(
             f"a process needs {needed} open files, but the hard limit is {hard}; "
             "raise it (ulimit -Hn), or spread the graph over more --workers"
         )
-    return needed
-
-
-def allow_files(sockets: int) -> None:
-    needed = check_files(sockets)
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft != resource.RLIM_INFINITY and soft < needed:
         try:
             resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))

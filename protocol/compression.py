@@ -113,3 +113,8 @@ class Copy:
         doubt = np.abs(change[sent]).min() if sent.sum() == self.compressor.kept else 0.0
         nearest: Array = held + np.clip(own - held, -doubt, doubt) * ~sent
         return nearest
+
+
+def vector_size(spec: str | None, dim: int) -> int:
+    """The bytes of one vector on the wire."""
+    return Compressor(spec, dim).size if spec else 8 * dim
