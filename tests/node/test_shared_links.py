@@ -113,6 +113,15 @@ def test_auto_shares_when_descriptors_run_out_and_says_so():
     assert refused.returncode == 2 and "--links shared" in refused.stderr
 
 
+def test_auto_shares_when_ports_run_out(monkeypatch):
+    monkeypatch.setattr("lossnet.coordinator.cluster.link_choice._ports", lambda: 20)
+    options = {"graph": "complete:8", "workers": 1, "time_unit": 0}
+    with pytest.warns(match="28 connections to one worker need a port each"):
+        assert lossnet.run(**options).converged
+    with pytest.raises(lossnet.InputError, match="--links shared"):
+        lossnet.run(**options, links="edge")
+
+
 def on_uvloop(test):
     """As in a worker. Some versions of asyncio's own loop skip flow control in `writelines`."""
     return lambda: uvloop.run(test())
