@@ -26,6 +26,9 @@ from .station import Station
 from .system import allow_files, cores
 from .user_code import check_needs, load_code, load_method, read_code
 
+# Until gossip starts, nearly all that is made lives on, so collecting it is time lost.
+USUAL_COLLECTION, RARE_COLLECTION = gc.get_threshold(), (20_000, 100, 100)
+
 
 class BadFile(Exception):
     """A node's own file cannot be used. The message names the cause."""
@@ -131,6 +134,7 @@ class Worker:
                 # The collector's pauses would show as timer lag, and what exists lives on anyway.
                 gc.collect()
                 gc.freeze()
+                gc.set_threshold(*USUAL_COLLECTION)
                 sys.setswitchinterval(5e-4)
             case orders.Start():
                 await self.station.begin(order)
@@ -175,6 +179,7 @@ class Worker:
 def run_worker(boot: orders.Boot, reader: Reader) -> None:
     """Serve one run and exit the process, whatever threads a user's objective has left."""
     np.seterr(all="ignore")  # overflow is caught and reported where the step is made
+    gc.set_threshold(*RARE_COLLECTION)
     loop = uvloop.new_event_loop()
     why = loop.run_until_complete(Worker(boot, reader).serve())
     if why:

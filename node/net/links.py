@@ -19,7 +19,7 @@ from .trunks import FIRST_RETRY, LAST_RETRY, Trunks
 
 MAX_BACKLOG = 1 << 16  # bytes
 MAX_DIALS = 64  # at once, to each worker
-MAX_LANE_DIALS = 4096
+MAX_LANE_DIALS = 256  # a semaphore takes time in proportion to those that it has just let in
 
 
 class Link:
