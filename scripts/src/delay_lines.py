@@ -14,6 +14,7 @@ from statistics import median
 
 import common
 import networkx as nx
+import numpy as np
 from namespaces import Namespaces, inside, names, obstacle, wait_for
 
 import lossnet
@@ -82,7 +83,7 @@ class Testbed(Namespaces):
             "run",
             *flags.split(),
             "--data",
-            "values.csv",
+            "values",
             "--listen",
             door,
             "--out",
@@ -103,7 +104,7 @@ def twin(bed, result, round_trips):
         data["rtt"] = round_trips[frozenset(host[result.nodes[k].pid] for k in (i, j))]
     options = {"method": result.method, "tol": result.tol, "seed": result.seed}
     return common.simulate(
-        graph=graph, rtt="rtt", data=bed.folder / "values.csv", **options
+        graph=graph, rtt="rtt", data=bed.folder / "values", **options
     ).time_to_tol
 
 
@@ -113,7 +114,11 @@ def main():
     rows, failed = [], False
     with Testbed() as bed:
         bed.build()
-        (bed.folder / "values.csv").write_text("1,5\n7,2\n0,3\n4,9\n")
+        # With equal shares, four lucky exchanges would end the run, at any time.
+        (bed.folder / "values").mkdir()
+        for node, count in enumerate((2, 3, 5, 7)):
+            values = np.random.default_rng(node).normal(size=(count, 2))
+            np.savetxt(bed.folder / "values" / f"{node}.csv", values, delimiter=",")
         round_trips = bed.round_trips()
         print("round trips in ms:", *(f"{time:.1f}" for time in round_trips.values()))
         for method, seeds in (("sync", 1), ("nids", 1), ("admm", 1), ("cdm", 5)):

@@ -29,7 +29,7 @@ def main():
     parser.add_argument(
         "--sockets", action="store_true", help="run on a cluster where the model allows"
     )
-    parser.add_argument("--seeds", default="5", help="on sockets, each takes about half an hour")
+    parser.add_argument("--seeds", default="5", help="on sockets, each takes about 20 minutes")
     parser.add_argument("--out", type=Path, help="default: under runs/; repeat it to resume")
     args = parser.parse_args()
     out = args.out or Path("runs", "reproduce-sockets" if args.sockets else "reproduce")
