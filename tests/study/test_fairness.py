@@ -165,6 +165,18 @@ def test_a_deleted_run_and_one_that_timed_out_are_done_again():
     assert all(result.converged for result in lossnet.compare(**options).results)
 
 
+def test_a_comparison_of_format_2_opens_whole():
+    shutil.copytree(Path(__file__).with_name("format-2"), "old")
+    assert "--methods cdm,admm" in lossnet.report("old").read_text()
+    options = {"graph": "path:2", "methods": "cdm,admm", "seeds": 1, "simulate": True, "jobs": 1}
+    for result in lossnet.compare(**options, out="old").results:
+        kept = Path(__file__).parent / "format-2" / "runs" / Path(result.folder).name
+        saved = json.loads((kept / "result.json").read_text())
+        for key in ("elapsed", "units_to_tol", "passes", "bytes_to_tol", "assisted", "doubts"):
+            assert getattr(result, key) == saved[key]
+        assert result.curve["bytes"][-1] == result.bytes > 0
+
+
 def test_a_comparison_of_format_1_resumes_and_reports():
     shutil.copytree(Path(__file__).with_name("format-1"), "old")
     before = [row["median"] for row in rows_of("old")]
