@@ -203,11 +203,11 @@ class Host:
                     self.sever(agent, edge, now, "cut")
                 if self.settings.physics:
                     continue
-                _, _, delay, own, theirs, _ = self.ends[edge]
+                end = self.ends[edge]
                 edge.hold = max(
-                    delay * self.settings.inject,
-                    own * new.slow.get(i, 0.0),
-                    theirs * new.slow.get(edge.peer, 0.0),
+                    end.delay * self.settings.inject,
+                    end.own_delay * new.slow.get(i, 0.0),
+                    end.peer_delay * new.slow.get(edge.peer, 0.0),
                 )
             if i in old.frozen - new.frozen:
                 agent.thaw(now)
