@@ -67,7 +67,8 @@ class ErrorMeter:
         # Without x*, the spread is a lower bound on the starting error, so the ratio stays a bound.
         centre = optima.mean(axis=0) if best is None else best
         divisor, size = float(((optima - centre) ** 2).sum()), len(nodes) * norm(centre) ** 2
-        if divisor <= 1e-21 * size:  # the nodes start at the optimum, up to round-off
+        # An optimum that all share is x*, and what parts the two is only the solvers' error.
+        if _squares(optima - optima.mean(axis=0)) <= 1e-21 * size:
             divisor = size or self.divisor
         return Part(np.array(nodes), best, divisor, pull)
 

@@ -157,3 +157,18 @@ def test_admm_on_data_that_stays_with_the_workers(measure):
     result, best = lossnet.load("out"), central("logistic", design(X), Y)
     assert_solved(result, best)
     assert (result.loss, result.accuracy) == (None, np.mean(np.sign(design(X) @ best) == Y))
+
+
+@pytest.mark.parametrize("method", ["admm", "cdm"])
+def test_nodes_that_share_an_optimum_are_not_measured_against_the_solvers_error(method):
+    rows = np.array([[-0.40356117, -0.1572548], [-1.9241376, -0.21660356]])
+    rows = np.vstack([rows, [[-0.45383834, 0.6106802], [2.1620907, 1.0756949]]])
+    labels = np.array([-1.0, -1, 1, 1])
+    a, b = np.tile(rows, (3, 1)).T
+    data = {"a": a, "b": b, "y": np.tile(labels, 3), "node": np.repeat(range(3), 4)}
+    result = simulate(
+        graph="path:3", problem="logistic", data=data, split="column:node", standardize=False,
+        intercept=False, l2=1e-6, method=method, tol=1e-10, max_units=2000,
+    )  # fmt: skip
+    assert result.status == "converged"
+    assert_solved(result, central("logistic", rows, labels, 1e-6), within=1e-4)
