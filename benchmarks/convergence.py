@@ -33,7 +33,8 @@ GAINS = [
 @cache
 def table(problem):
     loader = load_diabetes if problem == "ridge" else load_breast_cancer
-    return {"problem": problem, "data": loader(return_X_y=True), "tol": 1e-12, "graph": "grid:4x5"}
+    data = {"problem": problem, "data": loader(return_X_y=True)}
+    return {**data, "method": "cacdm", "tol": 1e-12, "graph": "grid:4x5"}
 
 
 def _simulate(options):
@@ -67,7 +68,7 @@ def measured(seeds, **options):
 
 
 def _gain(what, target, base, slow, fast):
-    before, after = (simulated(5, **base, stragglers=0.1, **choice)[0] for choice in (slow, fast))
+    before, after = (simulated(5, **base | choice, stragglers=0.1)[0] for choice in (slow, fast))
     detail = f"{before:,.0f} → {after:,.0f} units"
     if target is None:
         return noted(what, f"{before / after:.2f}×", detail)
