@@ -142,8 +142,8 @@ def confirm():
         ("overlap", graph, OVERLAP, 3) for graph in ("cycle:50", "grid:15x15", "regular:64,4")
     ]
     cases += [
-        (f"curvature, {problem}", "grid:4x5", table(problem), 3)
-        for problem in ("ridge", "logistic")
+        ("curvature, ridge", "grid:4x5", table("ridge"), 3),
+        ("curvature, logistic", "grid:4x5", table("logistic") | {"time_unit": "20ms"}, 3),
     ]
     for name, graph, choice, seeds in cases:
         options = {**choice, "graph": graph, "stragglers": 0.1}
