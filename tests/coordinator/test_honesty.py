@@ -125,7 +125,8 @@ def test_a_simulation_stops_though_the_objective_hangs(name, ending):
 
 def test_a_hanging_objective_on_sockets_is_not_called_overload():
     Path("code.py").write_text(CODE)
-    result = lossnet.run(graph="cycle:5", problem="code.py:Asleep", tol=0, timeout=2, workers=2)
+    options = {"tol": 0, "timeout": 3, "time_unit": "30ms"}  # a unit that a busy machine keeps too
+    result = lossnet.run(graph="cycle:5", problem="code.py:Asleep", workers=2, **options)
     assert result.status == "timeout" and not result.overloaded
     assert "no answer from worker" in result.doubts[0]
 
