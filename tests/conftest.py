@@ -12,3 +12,9 @@ settings.load_profile("seeded")
 def scratch_folder(tmp_path, monkeypatch):
     """Run folders land in a folder of the test's own."""
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """For a test that never opens a comparison's report, which takes seconds to draw."""
+    monkeypatch.setattr("lossnet.study.comparison.write_report", lambda *args, **how: None)

@@ -228,6 +228,7 @@ def test_a_secret_that_others_can_read_is_refused():
     assert done.returncode == 2 and "chmod 600" in done.stderr
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_simulations_on_dask_give_the_same_results(client):
     options = {"graph": "cycle:5", "methods": "sync,cdm", "seeds": 2, "simulate": True}
     assert (

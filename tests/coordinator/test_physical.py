@@ -184,6 +184,7 @@ def test_churn_has_its_mean_times_and_a_method_that_needs_all_nodes_names_it():
     assert "churn up=300,down=100" in simulate(**options, method="sync").message
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_the_plan_names_the_winner_and_a_comparison_counts_seconds():
     file, methods = EXAMPLES / "wide-area.toml", "sync-admm,sync-accelerated,admm,overlap,cacdm"
     facts = lossnet.plan(file)

@@ -83,6 +83,7 @@ def test_a_sweep_of_graphs_keeps_their_commas():
     assert "graph regular:6,3" in done.stdout and "graph cycle:4" in done.stdout
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_single_runs_method_and_seed_carry_over():
     results = lossnet.compare(
         graph="path:3", method="overlap", seed=7, seeds=1, simulate=True

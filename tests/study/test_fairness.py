@@ -18,7 +18,10 @@ from lossnet.study.runs import find_runs
 from lossnet.study.setting import differing, signature
 from lossnet.study.summary import summarise, winners
 
-pytestmark = pytest.mark.filterwarnings("ignore:overloaded", "ignore:a report needs")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:overloaded", "ignore:a report needs"),
+    pytest.mark.usefixtures("no_figures"),
+]
 QUICK = {"graph": "cycle:4", "simulate": True, "seeds": 1, "jobs": 1}
 RULE = """
 import lossnet, factor
@@ -28,11 +31,6 @@ class R(lossnet.UpdateRule):
 # Every option that is not here must set two runs apart.
 HARMLESS = {"seed", "timeout", "max_units", "trace", "out", "json", "restarts", "startup_timeout", "listen",
             "advertise", "secret_file", "methods", "seeds", "sweep", "simulate", "jobs", "tune"}  # fmt: skip
-
-
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("lossnet.study.comparison.write_report", lambda *args, **how: None)
 
 
 def rows_of(*folders):
