@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from common import simulate
-from helpers import LOSSNET, background, central, cli, design, gossiping, read, wait_for
+from helpers import LOSSNET, background, central, cli, design, gossiping, wait_for
 
 import lossnet
 from lossnet.node import user_code
@@ -145,15 +145,18 @@ def test_a_simulation_stops_inside_a_long_delay(method):
     assert result.status in ("timeout", "converged")
 
 
-def test_a_second_ctrl_c_does_not_wait_for_the_run():
+@pytest.mark.parametrize("presses", [1, 2])
+def test_a_second_ctrl_c_does_not_wait_for_the_run(presses):
     with background("run", "--graph=cycle:4", "--tol=0", "--workers=2", "--out=out") as process:
         stopped = gossiping("out")[0]["pid"]
         subprocess.run(["kill", "-STOP", str(stopped)], check=True)
-        for _ in range(2):
+        for _ in range(presses):
             process.send_signal(signal.SIGINT)
             time.sleep(0.3)
         assert process.wait(60) == 130
-    assert json.loads(read("out/result.json"))["status"] == "running"  # it was never concluded
+    result = lossnet.load("out")
+    waited = any("no answer from" in doubt for doubt in result.doubts)
+    assert (result.status, waited) == ("interrupted", presses == 1)
 
 
 def test_a_gap_that_is_lost_in_round_off_is_refused():
