@@ -20,7 +20,7 @@ from .cluster.link_choice import shares_links
 from .journal import Journal
 from .observer import Observer
 from .outcome import checkpoint, conclude
-from .simulator.driver import Simulation
+from .simulator.driver import Simulation, Stopwatch, wall_clock
 from .supervisor import supervise
 
 
@@ -38,6 +38,7 @@ def execute(
     observer: Observer,
     keep: bool = True,
     launched: float | None = None,
+    stopwatch: Stopwatch = wall_clock,
 ) -> Result:
     """With `keep`, write a run folder. `launched` is when start-up began, if before this call."""
     began = launched or monotonic()
@@ -58,7 +59,7 @@ def execute(
         driver: Simulation | Cluster
         if launcher is None:
             assert isinstance(outline, Plan)
-            driver = Simulation(outline, journal, stop)
+            driver = Simulation(outline, journal, stop, stopwatch)
         else:
             driver = Cluster(outline, launcher, journal, stop)
         result = supervise(

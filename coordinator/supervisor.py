@@ -57,7 +57,7 @@ class Watchdog:
     def check(self) -> Result | None:
         """The result, if the simulation had to be left behind."""
         simulation = self.simulation
-        if not simulation.stop.is_set() and monotonic() < simulation.deadline:
+        if not simulation.stop.is_set() and not simulation.late:
             return None
         simulation.halt()
         frame, inner = sys._current_frames().get(self.thread.ident or 0), None

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from time import monotonic
 
 import numpy as np
@@ -21,15 +21,27 @@ GRACE = 25.0  # units
 LAST_REST_SECONDS = 1.0
 LAST_UNIT = 1e15  # past this a float cannot tell one unit from the next
 
+Stopwatch = Callable[["Simulation"], float]  # the seconds that count against --timeout
+
+
+def wall_clock(simulation: "Simulation") -> float:
+    return monotonic()
+
 
 class Simulation:
-    def __init__(self, plan: Plan, journal: Journal, stop: threading.Event) -> None:
-        self.plan, self.journal, self.stop = plan, journal, stop
+    def __init__(
+        self, plan: Plan, journal: Journal, stop: threading.Event, stopwatch: Stopwatch = wall_clock
+    ) -> None:
+        self.plan, self.journal, self.stop, self.stopwatch = plan, journal, stop, stopwatch
         self.network = VirtualNetwork(plan.settings)
         self.nodes = np.arange(len(plan.network.names))
         self.slopes = plan.needs_slopes
         self.monitor: Monitor | None = None
-        self.deadline = monotonic() + plan.options.startup_timeout  # and then the gossip's
+        self.deadline = stopwatch(self) + plan.options.startup_timeout  # and then the gossip's
+
+    @property
+    def late(self) -> bool:
+        return self.stopwatch(self) > self.deadline
 
     def run(self, launched: float) -> tuple[str, str]:
         """Return the status and its message."""
@@ -49,7 +61,7 @@ class Simulation:
         times = sample_times(self._first_interval(), math.inf)
         journal.origin = monotonic()
         journal.startup = journal.origin - launched
-        self.deadline = journal.origin + plan.options.timeout
+        self.deadline = self.stopwatch(self) + plan.options.timeout
         network.launch(0.0)
         return self._gossip(monitor, verdict, times)
 
@@ -73,13 +85,12 @@ class Simulation:
         options, network, saved = self.plan.options, self.network, monotonic()
         last = min(options.max_units or LAST_UNIT, LAST_UNIT)
         while self._obey(monitor, verdict):
-            wall = monotonic()
-            late = wall > self.deadline or network.now >= last
+            late = self.late or network.now >= last
             if late or self.stop.is_set():
                 if self._rest(monitor):
                     break
                 return monitor.out_of_time() if late else ("interrupted", "")
-            if wall - saved > 2:
+            if monotonic() - saved > 2:
                 monitor.count(0, network.report())
                 checkpoint(self.journal, monitor)
                 saved = monotonic()
@@ -109,10 +120,10 @@ class Simulation:
         if timing := self.plan.timing:
             slowest = timing.patience
         deadline = network.now + 20 * GRACE + (80 + min(rounds, len(self.nodes))) * slowest
-        patience = monotonic() + LAST_REST_SECONDS
+        patience = self.stopwatch(self) + LAST_REST_SECONDS
         while not (rested := network.finish(network.now, rounds)):
-            over = self.stop.is_set() or monotonic() > self.deadline
-            if network.next_event() > deadline or (over and monotonic() > patience):
+            over = self.stop.is_set() or self.late
+            if network.next_event() > deadline or (over and self.stopwatch(self) > patience):
                 break
             network.halted = False
             network.run_until(network.next_event())
