@@ -4,6 +4,7 @@ from ..experiment.plan import Plan
 from ..methods.tuning import Tuning
 from ..optim.rates import Rates
 from ..optim.vectors import Array
+from ..protocol.reports import Spent
 from .curvature import CurvatureTracker
 
 
@@ -13,6 +14,7 @@ class Tuner:
         self.facts = plan.facts
         self.tuning = plan.tuning if rates is None else plan.tune(plan.facts, rates)
         self.curvature = CurvatureTracker(plan)
+        self.spent = Spent()  # on the Hessians that are taken here for the nodes
 
     def damped(self, momentum: float) -> Tuning:
         return self.plan.method.damped(self.tuning, momentum)
@@ -30,6 +32,8 @@ class Tuner:
         """Whether the steps were replaced."""
         if not self.curvature.due(now, error, x):
             return False
+        prices = [f.hessian_passes(shared=False) for f in self.plan.problem.objectives]
+        self.spent = self.spent.plus(Spent(hessians=len(prices), work=sum(prices)))
         self.facts = self.plan.facts_at(x.mean(axis=0), self.curvature.trust)
         self.take_rates(self.tuning.rates)
         return True

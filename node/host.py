@@ -249,7 +249,10 @@ class Host:
 
     def spent(self) -> Spent:
         costs = [agent.method.cost for agent in self.agents.values()]
-        return Spent(sum([c.passes for c in costs]), sum([c.hessians for c in costs]), self.bytes)
+        passes = sum([cost.passes for cost in costs])
+        prices = (agent.hessian_passes for agent in self.agents.values())
+        in_hessians = sum([c.hessians * price for c, price in zip(costs, prices, strict=True)])
+        return Spent(passes, sum([c.hessians for c in costs]), self.bytes, passes + in_hessians)
 
     def conserved(self) -> Array:
         return stack([agent.method.conserved() for agent in self.agents.values()])

@@ -27,7 +27,6 @@ class Machine:
         self.agent, self.physics, self.time = agent, physics, time
         node = agent.method.node
         self.pass_time = physics.compute * node.objective.share(node.nodes)
-        self.hessian_passes = agent.method.hessian_passes()
         size = vector_size(agent.settings.compress, node.objective.dim)
         self.rest = rest_time(physics, min(rtts, default=0.01), size)
         self.free_at = 0.0
@@ -105,7 +104,7 @@ class Machine:
         self, life: int, began: float, before: Any, then: Then, now: float, timed: tuple[Any, float]
     ) -> None:
         (value, seconds), agent, cost = timed, self.agent, self.agent.method.cost
-        paid, self._paid = self._paid, cost.passes + cost.hessians * self.hessian_passes
+        paid, self._paid = self._paid, cost.passes + cost.hessians * agent.hessian_passes
         if life != agent.life:
             return
         plain = 1e3 * seconds if self.physics.measured else (self._paid - paid) * self.pass_time

@@ -24,11 +24,10 @@ class Spent(NamedTuple):
     passes: float = 0.0
     hessians: int = 0
     bytes: int = 0
+    work: float = 0.0  # passes, with each Hessian counted at the passes that it costs
 
     def plus(self, other: "Spent") -> "Spent":
-        return Spent(
-            self.passes + other.passes, self.hessians + other.hessians, self.bytes + other.bytes
-        )
+        return Spent._make(mine + theirs for mine, theirs in zip(self, other, strict=True))
 
 
 class Sample(Note, frozen=True):

@@ -74,7 +74,7 @@ class Monitor:
 
     @property
     def spent(self) -> Spent:
-        return self.sample.spent.plus(self.totals.retired_spent)
+        return self.sample.spent.plus(self.totals.retired_spent).plus(self.tuner.spent)
 
     @property
     def elapsed(self) -> float:
@@ -123,6 +123,7 @@ class Monitor:
             "iterate": None,
             "passes": spent.passes / nodes,
             "hessians": spent.hessians / nodes,
+            "work": spent.work / nodes,
             "bytes": spent.bytes,
             **self.scores._asdict(),
         }

@@ -117,6 +117,7 @@ class Agent:
         self.compressor = (
             Compressor(settings.compress, method.node.objective.dim) if settings.compress else None
         )
+        self.hessian_passes = method.hessian_passes()
         self.horizon = inf  # the longest that the method's state may mix without an exchange
         self.delay = 1.0  # of its own gradients, as it is now
         self.life = 0  # counts blankings, so that work begun before one is not used after it
