@@ -30,8 +30,11 @@ def _expected(row: dict[str, Any], physical: bool) -> str:
 
 
 def _cost(result: Result) -> str:
-    hessians = f" and {figure(result.hessians)} Hessians" * bool(result.hessians)
-    return f"{figure(result.passes)} passes{hessians} a node, {size_text(result.bytes or 0)} sent"
+    computed = f"{figure(result.passes)} passes"
+    if result.hessians:
+        computed += f" and {figure(result.hessians)} Hessians"
+    work = f" (the work of {figure(result.work)} passes)" * bool(result.hessians)
+    return f"{computed} a node{work}, {size_text(result.bytes or 0)} sent"
 
 
 def _scores(result: Result) -> list[tuple[str, str]]:

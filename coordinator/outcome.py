@@ -74,6 +74,7 @@ def make_result(journal: Journal, monitor: Monitor | None, status: str, message:
         time_to_tol=journal.seconds(crossing),
         units_to_tol=journal.units(crossing),
         passes_to_tol=spent.passes / len(result.nodes),
+        work_to_tol=spent.work / len(result.nodes),
         bytes_to_tol=spent.bytes,
         resolution=resolution,
         doubts=[*result.doubts, *coarse(resolution)],
@@ -174,6 +175,7 @@ def _with_progress(result: Result, monitor: Monitor) -> Result:
         backoffs=monitor.stopping.backoffs,
         passes=monitor.spent.passes / len(result.nodes),
         hessians=monitor.spent.hessians / len(result.nodes),
+        work=monitor.spent.work / len(result.nodes),
         bytes=monitor.spent.bytes,
         curve={name: np.array(column) for name, column in curve.items()},
     )

@@ -35,6 +35,8 @@ class AxisNames:
             "seconds": "time (s)",
             "bytes": "bytes sent by all nodes",
             "passes": "passes over a node's data",
+            "hessians": "Hessians a node",
+            "work": "work a node (passes, Hessians included)",
             "error": "bound on the " * self.is_bound + f"error ({self.measure})",
             "loss": "loss of the worst node",
             "test_loss": "test loss of the worst node",

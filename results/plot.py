@@ -167,6 +167,10 @@ class Frame:
         handles = []
         for line in lines:
             if (band := self.band(line.curves)) is None:
+                if self.x == "work":  # or the others would seem to have no rival
+                    handles.append(
+                        Line2D([], [], ls="", label=f"{printable(line.name)}: not recorded")
+                    )
                 continue
             label = printable(line.name) + " *" * bool(line.assisted) + " †" * line.doubtful
             colour = looks[line.name]["color"]

@@ -11,13 +11,23 @@ import numpy as np
 
 from ..experiment.errors import InputError
 from ..optim.vectors import Array
-from .result import CURVE, FORMAT, Result, coarse
+from .migrations import migrated
+from .result import CURVE, FORMAT, Result
+
+_LATER_COLUMNS = CURVE[5:]  # a folder may be older than any of these
 
 
-def read_columns(path: Path, names: tuple[str, ...]) -> dict[str, Array]:
-    """Numeric columns of one of our CSV files, without a last line that was left unfinished."""
+def read_columns(
+    path: Path, names: tuple[str, ...], optional: tuple[str, ...] = ()
+) -> dict[str, Array]:
+    """Numeric columns of one of our CSV files, without a last line that was left unfinished.
+
+    An `optional` column that the file lacks is NaN throughout.
+    """
     text = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
     rows = list(csv.DictReader(text[: text.rfind("\n") + 1].splitlines(keepends=True)))
+    absent = dict.fromkeys(optional, "")
+    rows = [absent | row for row in rows]
     try:
         return {name: np.array([float(row[name] or math.nan) for row in rows]) for name in names}
     except (KeyError, ValueError) as error:
@@ -33,10 +43,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
             raise InputError(
                 f"{path} has format {table['format']!r}, and this lossnet reads 1 to {FORMAT}; upgrade it"
             )
-        curve = read_columns(path / "curve.csv", CURVE[:5] if table["format"] == 1 else CURVE)
-        result = Result.from_dict(table, path, curve)
-        if table["format"] == 1:
-            result = _from_format_1(result)
+        curve = read_columns(path / "curve.csv", CURVE, _LATER_COLUMNS)
+        result = migrated(Result.from_dict(table, path, curve))
     except InputError:
         raise
     except OSError as error:
@@ -48,22 +56,6 @@ def load(folder: str | os.PathLike[str]) -> Result:
     if table["nodes"] and table["nodes"][0]["x"] is None and len(result.iterates):
         return _with_estimates(result, np.array(result.iterates[-1]))
     return result
-
-
-def _from_format_1(result: Result) -> Result:
-    """It counted no costs. What the coordinator sent shows in the events and the log."""
-    unknown = np.full(len(result.curve["error"]), math.nan)
-    kinds = {event["kind"] for event in result.events}
-    log = result.folder / "run.log" if result.folder else None
-    sent = {
-        "Hessians": bool(log and log.is_file() and b"took the Hessians" in log.read_bytes()),
-        "lower momentum": "backoff" in kinds,
-        "rates": "retune" in kinds,
-    }
-    curve = {name: result.curve.get(name, unknown) for name in CURVE}
-    assisted = [what for what, was in sent.items() if was]
-    doubts = ["overloaded"] * result.overloaded + coarse(result.resolution)
-    return replace(result, curve=curve, assisted=assisted, doubts=doubts)
 
 
 def _with_estimates(result: Result, x: Array) -> Result:
@@ -78,6 +70,7 @@ def _cut_short(result: Result) -> Result:
     if not len(result.curve["error"]) or np.isnan(result.curve["iterate"]).all():
         return result
     last = {name: float(column[-1]) for name, column in result.curve.items()}
+    known = {name: value for name, value in last.items() if not math.isnan(value)}
     place = int(np.nanmax(result.curve["iterate"]))
     return replace(
         _with_estimates(result, np.array(result.iterates[place])),
@@ -86,4 +79,8 @@ def _cut_short(result: Result) -> Result:
         units=None if math.isnan(last["units"]) else last["units"],
         elapsed=result.elapsed if math.isnan(last["seconds"]) else last["seconds"],
         exchanges=int(last["exchanges"]),
+        passes=known.get("passes"),
+        hessians=known.get("hessians"),
+        work=known.get("work"),
+        bytes=int(known["bytes"]) if "bytes" in known else None,
     )

@@ -15,7 +15,7 @@ from .lines import AxisNames, Line
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 2
+FORMAT = 3
 MAX_RESOLUTION = 0.1
 MAX_LISTED, MAX_LISTED_NODES = 100_000, 250_000  # numbers in JSON: of x, and of all nodes' x
 EXIT_CODES = {
@@ -40,6 +40,7 @@ CURVE = (
     "loss",
     "test_loss",
     "accuracy",
+    "work",
 )
 Row = dict[str, Any]  # of the curve, with None where a value is unknown
 
@@ -93,7 +94,7 @@ class Result:
     nodes: list[NodeResult] = field(repr=False)
     folder: Path | None = None
     curve: dict[str, Array] = field(default_factory=dict, repr=False)
-    # A folder of format 1 has none of these.
+    # A folder may be older than any of these, so each has a default.
     measure: str = "local"
     physical: bool = False
     step_size: float | None = None
@@ -109,6 +110,8 @@ class Result:
     loss: float | None = None
     test_loss: float | None = None
     accuracy: float | None = None
+    work: float | None = None
+    work_to_tol: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -125,7 +128,8 @@ class Result:
     def facts(self) -> list[tuple[str, str]]:
         """The main keys, as text."""
         keys = ("status", "message", "method", "error", "measure", "time_to_tol", "units_to_tol", "passes",
-                "bytes", "loss", "accuracy", "assisted", "doubts", "warnings", "folder")  # fmt: skip
+                "hessians", "work", "bytes", "loss", "accuracy", "assisted", "doubts", "warnings",
+                "folder")  # fmt: skip
         values = ((key, getattr(self, key)) for key in keys)
         return [(key, _as_text(value)) for key, value in values if value not in (None, "", [])]
 
@@ -135,7 +139,7 @@ class Result:
         )
 
     def plot(self, x: str = "time", y: str = "error") -> "Figure":
-        """A matplotlib figure of one column of the curve against time, bytes or passes."""
+        """A matplotlib figure of one column of the curve against time, bytes, work or passes."""
         line = Line(self.method, [self.curve], self.assisted)
         figure: Figure = plotting().figure_of({"": [line]}, x, y, self.axis_names())
         return figure

@@ -67,6 +67,17 @@ class Run:
         return time if result.converged and time is not None else math.inf
 
     @property
+    def hessians(self) -> float | None:
+        """A node's, up to the tolerance if it was reached."""
+        result, curve = self.result, self.result.curve
+        if result.format < 3 and "Hessians" in result.assisted:
+            return None  # those that the coordinator took were not counted
+        if result.passes_to_tol is None or result.bytes_to_tol is None:
+            return result.hessians
+        there = (curve["passes"] >= result.passes_to_tol) & (curve["bytes"] >= result.bytes_to_tol)
+        return float(curve["hessians"][there][0]) if there.any() else result.hessians
+
+    @property
     def time_label(self) -> str:
         return "units" if self.result.axis_names().in_units else "s"
 

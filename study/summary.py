@@ -33,6 +33,15 @@ def _known(group: list[Run], key: str) -> float | None:
     return None if None in values else middle(values)
 
 
+def _hessians(group: list[Run]) -> float | None:
+    """To the tolerance like the other costs, or where most runs missed it, to their ends."""
+    counts = [(count, run) for run in group if (count := run.hessians) is not None]
+    if len(counts) < len(group):
+        return None
+    to_tol = middle([count if run.result.converged else math.inf for count, run in counts])
+    return to_tol if to_tol < math.inf else middle([count for count, _ in counts])
+
+
 def _is_instant(run: Run) -> bool:
     method = METHODS.get(run.result.method)
     return run.experiment.get("model") == "ppp" and not (method and method.schedule == ROUNDS)
@@ -109,7 +118,8 @@ def _row(group: list[Run]) -> Row:
         "no_speedup": "",
         "bytes": _to_tol(group, "bytes_to_tol"),
         "passes": _to_tol(group, "passes_to_tol"),
-        "hessians": _known(group, "hessians"),
+        "hessians": _hessians(group),
+        "work": _to_tol(group, "work_to_tol"),
         "error": _known(group, "error"),
         "loss": _known(group, "loss"),
         "accuracy": _known(group, "accuracy"),
@@ -165,6 +175,10 @@ def _bytes(row: Row) -> str:
     return "–" if row["bytes"] in (None, math.inf) else size_text(row["bytes"])
 
 
+def _computing(row: Row, key: str) -> str:
+    return "–" if row["passes"] == math.inf else figure(row[key])
+
+
 def _speedup_text(row: Row) -> str:
     if not row["speedup"]:
         return "–"
@@ -190,6 +204,7 @@ def notes_of(row: Row) -> str:
 
 def summary_table(rows: list[Row]) -> list[list[str]]:
     """The rows as text, under a header. A column that says nothing is left out."""
+    any_hessians = any(row["hessians"] for row in rows if row["passes"] != math.inf)
     cells: dict[str, Callable[[Row], str]] = {
         "setting": lambda row: row["setting"],
         "method": lambda row: row["method"],
@@ -213,7 +228,9 @@ def summary_table(rows: list[Row]) -> list[list[str]]:
         "units": lambda row: "–" if row["in"] == "units" else figure(row["median_units"]),
         "speed-up": _speedup_text,
         "bytes": _bytes,
-        "passes": lambda row: "–" if row["passes"] == math.inf else figure(row["passes"]),
+        "passes": lambda row: _computing(row, "passes"),
+        "Hessians": lambda row: _computing(row, "hessians") if any_hessians else "–",
+        "work": lambda row: _computing(row, "work"),
         "accuracy": lambda row: "–" if row["accuracy"] is None else f"{row['accuracy']:.2%}",
         "messages": lambda row: f"{row['messages']:,}",
         "notes": notes_of,
@@ -232,9 +249,11 @@ def winners(rows: list[Row]) -> list[str]:
             continue
         costs: tuple[tuple[str, str, Callable[[Row], str]], ...] = (
             ("time", "median", _time), ("bytes", "bytes", _bytes),
-            ("passes", "passes", lambda r: figure(r["passes"])),
+            ("work", "work", lambda r: f"{figure(r['work'])} passes"),
         )  # fmt: skip
         parts = [text for cost in costs if (text := _winner(rivals, *cost))]
+        if parts and (unknown := [row["method"] for row in rivals if row["work"] is None]):
+            parts.append(f"the work of {listing(unknown)} was not recorded")
         sentence = "; ".join(parts) or "no method reached the tolerance in most of its runs"
         sentences.append(
             f"{setting}: {sentence}."

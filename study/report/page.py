@@ -22,6 +22,7 @@ from .words import Story
 CURVES = (
     ("time", "error"),
     ("bytes", "error"),
+    ("work", "error"),
     ("passes", "error"),
     ("time", "loss"),
     ("time", "test_loss"),

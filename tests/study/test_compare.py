@@ -139,12 +139,12 @@ def test_the_report_stands_on_its_own_and_shows_in_a_notebook():
         "nodes 1, 3 times slower",
         "lossnet compare",
         "On time,",
-        "on passes,",
+        "on work,",
     ):
         assert words in page
     figures = comparison.folder / "report-figures"
     kinds = {path.name.partition("-1-")[0] for path in figures.glob("*.pdf")}
-    assert kinds >= {"error", "bytes-error", "passes-error", "loss", "accuracy"}
+    assert kinds >= {"error", "bytes-error", "work-error", "passes-error", "loss", "accuracy"}
     assert r"\times$" in (figures / "table.tex").read_text()
     result = comparison.results[0]
     assert pd.DataFrame(comparison.summary).method.tolist() == ["sync-admm", "admm"]
