@@ -1,37 +1,25 @@
 """Curves as matplotlib figures. Needs the extra lossnet[plot]."""
 
-import contextlib
-import io
 import math
 import textwrap
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-import matplotlib
-import matplotlib.text
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter
 
-from ..experiment.errors import InputError, printable, suggest
+from ..experiment.errors import InputError, suggest
 from ..methods.catalogue import METHODS
 from ..optim.vectors import Array
 from .lines import AxisNames, Curve, Line
+from .style import StyledFigure, literal
+from .style import save as save
+from .style import style as style
 
-STYLE: Any = {
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
-    "text.parse_math": False,  # a $ in a user's name is no formula
-    "savefig.dpi": 200,
-}
 # In the order of the catalogue. The first seven are Okabe and Ito's, for colour-blind readers.
 COLOURS = (
     "#009E73", "#D55E00", "#56B4E9", "#E69F00", "#CC79A7", "#0072B2", "#000000", "#999999",
@@ -43,34 +31,6 @@ _FLOOR = 1e-32
 
 Look = dict[str, Any]
 Panels = dict[str, list[Line]]
-
-
-class NotebookFigure(Figure):
-    """It shows itself in a notebook that has not loaded pyplot."""
-
-    def _repr_png_(self) -> bytes:
-        with style():
-            self.savefig(file := io.BytesIO(), format="png", dpi=110)
-        return file.getvalue()
-
-
-@contextlib.contextmanager
-def style() -> Iterator[None]:
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        yield
-
-
-def save(figure: Figure, stem: Path) -> None:
-    figure.savefig(f"{stem}.png")
-    figure.set_layout_engine("none")
-    figure.savefig(f"{stem}.pdf")
-    # Text that the font cannot draw stays text, for the browser's fonts.
-    foreign = any(
-        max(text.get_text() or " ") > "\u2e7f" for text in figure.findobj(matplotlib.text.Text)
-    )
-    with matplotlib.rc_context({"svg.fonttype": "none" if foreign else "path"}):
-        figure.savefig(f"{stem}.svg")
 
 
 def looks_of(names: Iterable[str]) -> dict[str, Look]:
@@ -89,7 +49,7 @@ def looks_of(names: Iterable[str]) -> dict[str, Look]:
 
 
 def plain_log(axis: Any) -> None:
-    """Label a logarithmic axis without mathtext, which is off."""
+    """Label a logarithmic axis in plain text, so that it has the figure's font."""
     digits = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
     low, high = sorted(axis.get_view_interval())
 
@@ -169,10 +129,10 @@ class Frame:
             if (band := self.band(line.curves)) is None:
                 if self.x == "work":  # or the others would seem to have no rival
                     handles.append(
-                        Line2D([], [], ls="", label=f"{printable(line.name)}: not recorded")
+                        Line2D([], [], ls="", label=f"{literal(line.name)}: not recorded")
                     )
                 continue
-            label = printable(line.name) + " *" * bool(line.assisted) + " †" * line.doubtful
+            label = literal(line.name) + " *" * bool(line.assisted) + " †" * line.doubtful
             colour = looks[line.name]["color"]
             handles += axes.plot(band[0], band[2], label=label, lw=1.4, **looks[line.name])
             axes.fill_between(band[0], band[1], band[3], color=colour, alpha=0.15, lw=0)
@@ -221,12 +181,12 @@ def add_legend(figure: Figure, handles: list[Line2D]) -> None:
 def draw_panels(panels: Panels, frame: Frame, looks: dict[str, Look]) -> Figure:
     across = min(len(panels), 3)
     down = math.ceil(len(panels) / across)
-    figure = NotebookFigure((4.3 * across, 3.1 * down), layout="constrained")
+    figure = StyledFigure((4.3 * across, 3.1 * down), layout="constrained")
     handles = []
     for place, (title, lines) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(down, across, place)
         handles += frame.draw(axes, lines, looks)
-        axes.set_title(textwrap.fill(printable(title), 55), size=9)
+        axes.set_title("\n".join(map(literal, textwrap.wrap(title, 55))), size=9)
     add_legend(figure, handles)
     return figure
 

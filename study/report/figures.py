@@ -12,12 +12,12 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ...experiment.errors import printable
 from ...optim.vectors import Array
 from ...results.folder import TRACE
 from ...results.plot import Look, add_legend, plain_log
 from ...results.reading import read_columns
 from ...results.result import Result
+from ...results.style import StyledFigure, literal
 from ..runs import Run, grouped, short
 from ..summary import middle
 
@@ -30,7 +30,7 @@ def mark_events(axes: Axes, runs: list[Run], column: str, looks: dict[str, Look]
     ][:12]:
         at = max(event[column], axes.get_xlim()[0])
         axes.axvline(at, color="0.4", ls=":", lw=0.8)
-        axes.annotate(printable(event["text"]), (at, 1), xycoords=("data", "axes fraction"), rotation=90,
+        axes.annotate(literal(event["text"]), (at, 1), xycoords=("data", "axes fraction"), rotation=90,
                       xytext=(2, -2), textcoords="offset points", va="top", size=7, color="0.3")  # fmt: skip
     for run in runs:
         for event in run.result.events:
@@ -40,7 +40,7 @@ def mark_events(axes: Axes, runs: list[Run], column: str, looks: dict[str, Look]
 
 
 def sweep_figure(runs: list[Run], option: str, looks: dict[str, Look]) -> Figure:
-    figure = Figure((5.6, 3.2), layout="constrained")
+    figure = StyledFigure((5.6, 3.2), layout="constrained")
     axes = figure.add_subplot()
     settings = list(grouped(runs).values())
     points = [next(iter(series.values()))[0].value(option) for series in settings]
@@ -57,7 +57,7 @@ def sweep_figure(runs: list[Run], option: str, looks: dict[str, Look]) -> Figure
         reached, whole = np.isfinite(median), np.isfinite(high)
         shape = look if numeric else look | {"linestyle": ""}
         handles += axes.plot(
-            x[reached], median[reached], marker="o", ms=4, label=printable(name), **shape
+            x[reached], median[reached], marker="o", ms=4, label=literal(name), **shape
         )
         axes.vlines(x[whole], low[whole], high[whole], color=look["color"], lw=1)
         if not reached.all():
@@ -71,7 +71,7 @@ def sweep_figure(runs: list[Run], option: str, looks: dict[str, Look]) -> Figure
         plain_log(axes.yaxis)
     if numeric and 0 < 8 * places.min() < places.max():
         axes.set_xscale("log")
-    axes.set_xticks(places, [printable(short(point)) for point in points])
+    axes.set_xticks(places, [literal(short(point)) for point in points])
     axes.set_xticks([], minor=True)
     axes.set_xlabel(option.replace("_", " "))
     axes.set_ylabel(f"time to the tolerance ({runs[0].time_label})")
@@ -111,7 +111,7 @@ def graph_figure(run: Run, scale: tuple[float, float]) -> Figure | None:
         return None
     edges = np.column_stack([table["i"], table["j"]])
     places = _layout(str(run.experiment["graph"]), count, edges)
-    figure = Figure((4.3, 3.4), layout="constrained")
+    figure = StyledFigure((4.3, 3.4), layout="constrained")
     axes = figure.add_subplot(aspect="equal")
     lines = LineCollection(
         list(places[edges.astype(int)]), array=np.where(rates > 0, rates, np.nan), linewidths=2.2,
@@ -134,10 +134,10 @@ def graph_figure(run: Run, scale: tuple[float, float]) -> Figure | None:
         figure.legend(loc="outside lower left", ncols=2, fontsize=8)
     for node, place in zip(result.nodes if count <= 40 else (), places, strict=False):
         axes.annotate(
-            printable(node.name[:16]), place, xytext=(4, 4), textcoords="offset points", size=6
+            literal(node.name[:16]), place, xytext=(4, 4), textcoords="offset points", size=6
         )
     axes.set_axis_off()
-    axes.set_title(printable(run.series), size=9)
+    axes.set_title(literal(run.series), size=9)
     bar = figure.colorbar(lines, shrink=0.8, label=f"exchanges a {_unit_name(result)}")
     plain_log(bar.ax.yaxis)
     return figure
@@ -174,18 +174,18 @@ def timeline_figure(run: Run, until: float) -> Figure | None:
     delays = np.array([n.delay for n in result.nodes])
     is_slow = delays > 2 * delays.min()
     slow = is_slow[node.astype(int)] | is_slow[peer.astype(int)]
-    figure = Figure((4.3, 3.4), layout="constrained")
+    figure = StyledFigure((4.3, 3.4), layout="constrained")
     axes = figure.add_subplot()
     for rows, colour, name in ((~slow, "#0072B2", "other"), (slow, "#D55E00", "with a straggler")):
         if rows.any():
             axes.hlines(node[rows], start[rows], end[rows], colour, lw=min(6, 150 / count),
                         label=name, rasterized=True)  # fmt: skip
     ticks = range(0, count, 1 + count // 25)
-    axes.set_yticks(ticks, [printable(result.nodes[k].name[:16]) for k in ticks], size=6)
+    axes.set_yticks(ticks, [literal(result.nodes[k].name[:16]) for k in ticks], size=6)
     axes.set(ylim=(count - 0.5, -0.5), xlim=(0, until), ylabel="node")
     axes.set_xlabel(f"time ({'ms' if result.physical or result.time_unit == 0 else 'delay units'})")
     axes.set_title(
-        printable(run.series) + f" (first {count} nodes)" * (count < len(result.nodes)), size=9
+        literal(run.series) + f" (first {count} nodes)" * (count < len(result.nodes)), size=9
     )
     figure.legend(loc="outside lower left", ncols=2, fontsize=8)
     return figure
