@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..experiment.errors import listing, printable
+from ..experiment.errors import listing
 from ..experiment.memory import size_text
 from ..methods.base import ROUNDS
 from ..methods.catalogue import METHODS
@@ -280,34 +280,3 @@ def _winner(rivals: list[Row], cost: str, key: str, show: Callable[[Row], str]) 
     if tied := [row["method"] for row in rest if row[key] == least]:
         return f"on {cost}, {' and '.join([first['method'], *tied])} tie ({', '.join(remarks)})"
     return f"on {cost}, {first['method']} wins ({', '.join(remarks)})"
-
-
-_LATEX = {
-    **{mark: f"\\{mark}" for mark in "&%$#_{}"},
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
-    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}",
-    "×": r"$\times$", "–": "--", "∞": r"$\infty$",
-    "…": r"\dots{}", "±": r"$\pm$",
-}  # fmt: skip
-
-
-def latex_table(rows: list[Row]) -> str:
-    """A tabular that needs no package. Notes stand under it, so that none is lost for width."""
-    table = summary_table(rows)
-    names = [name for name in table[0] if name not in ("notes", "messages")]
-    lines = [[printable(c).translate(str.maketrans(_LATEX)) for c in row] for row in table]
-    notes = list(
-        dict.fromkeys(filter(None, [line[-1] for line in lines[1:] if "notes" in table[0]]))
-    )
-    body = []
-    for k, line in enumerate(lines):
-        cells = [cell for name, cell in zip(table[0], line, strict=True) if name in names]
-        if k and line[-1] in notes:
-            cells[1] += f"$^{{{notes.index(line[-1]) + 1}}}$"
-        body.append(" & ".join(cells) + r" \\" + r" \hline" * (k in (0, len(lines) - 1)))
-    body += [
-        rf"\multicolumn{{{len(names)}}}{{l}}{{\footnotesize $^{{{k}}}$ {note}}} \\"
-        for k, note in enumerate(notes, 1)
-    ]
-    layout = "".join("l" if name in ("setting", "method", "step") else "r" for name in names)
-    return "\n".join([rf"\begin{{tabular}}{{{layout}}} \hline", *body, r"\end{tabular}", ""])

@@ -15,8 +15,9 @@ from ...results import plot
 from ...results.folder import replace_file, slug
 from ..runs import Run, grouped, panels_of
 from ..setting import differing
-from ..summary import figure, latex_table, summarise, summary_table, winners
+from ..summary import figure, summarise, summary_table, winners
 from . import figures
+from .latex import latex_table
 from .words import Story
 
 CURVES = (
