@@ -5,15 +5,21 @@ from typing import Any
 from ..coordinator.cluster.time_unit import show
 from ..experiment.errors import listing, printable
 from ..experiment.memory import size_text
+from ..results.display import node_name, some_nodes
 from ..results.result import Result
 from ..study.comparison import Comparison
 from ..study.summary import figure, summary_table, winners
 from .text import columns, indented
 
 
+def _coefficient(name: str, value: float) -> str:
+    numbered = not any(map(str.isalpha, name))
+    return f"column {name} = {value:.6g}" if numbered else f"{name} {value:.6g}"
+
+
 def _answer(x: Any, coefficients: dict[str, Any] | None) -> str:
     if coefficients and all(isinstance(value, float) for value in coefficients.values()):
-        return listing((f"{name} {value:.6g}" for name, value in coefficients.items()), 12)
+        return listing((_coefficient(*pair) for pair in coefficients.items()), 12)
     return listing((f"{value:.6g}" for value in x[:8]), 8) + f", … ({len(x):,} in all)" * (
         len(x) > 8
     )
@@ -102,7 +108,8 @@ def of_run(result: Result) -> str:
         rows.append(
             [
                 "part",
-                f"nodes {listing(part['nodes'], 5)}: {_answer(part['x'], part['coefficients'])}",
+                f"{some_nodes(part['nodes'], len(result.nodes), 5)}; "
+                + _answer(part["x"], part["coefficients"]),
             ]
         )
     if len(result.x) and not result.parts:
@@ -143,7 +150,7 @@ def of_plan(facts: dict[str, Any]) -> str:
     rows = [
         ["graph", f"{facts['nodes']:,} nodes, {facts['edges']:,} edges"],
         *(["read", printable(text)] for text in facts["read"]),
-        ["stragglers", listing(facts["stragglers"]) or "none"],
+        ["stragglers", some_nodes(facts["stragglers"], facts["nodes"])],
         ["method", f"{facts['method']}, {facts['rates']} rates, {facts['step'] or 'its own'} step"],
         *[["time", "physical: a unit is 1 ms"]] * facts["physical"],
         ["κ", f"{facts['kappa']:.4g} (L_max/σ_min)"],
@@ -188,7 +195,7 @@ def of_plan(facts: dict[str, Any]) -> str:
         rows.append(
             [
                 "  bottleneck",
-                f"{printable(' – '.join(edge['edge']))}: {about}, {edge['share']:.0%} of the gap",
+                f"edge {' – '.join(map(node_name, edge['edge']))}: {about}, {edge['share']:.0%} of the gap",
             ]
         )
     return columns(rows)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..experiment.data.scaling import coefficients, own_units
-from ..experiment.errors import listing
 from ..optim.custom import UserCodeError
 from ..optim.vectors import Array
+from ..results.display import nodes_named
 from ..results.folder import csv_text
 from ..results.result import CURVE, FORMAT, MAX_LISTED, NodeResult, Result, coarse
 from .journal import Journal
@@ -141,7 +141,7 @@ def _with_answer(result: Result, monitor: Monitor) -> Result:
     ]
     missing, message = [node.name for node in nodes if not node.alive], result.message
     if missing and result.status != "failed":
-        message = "; ".join(filter(None, [message, f"without the data of node {listing(missing)}"]))
+        message = "; ".join(filter(None, [message, f"without the data of {nodes_named(missing)}"]))
     return replace(
         result,
         message=message,

@@ -1,9 +1,25 @@
-"""Show results in a notebook."""
+"""Pieces for showing results, in a terminal or a notebook."""
 
+import re
+from collections.abc import Sequence
 from html import escape
 from types import ModuleType
 
-from ..experiment.errors import InputError, printable
+from ..experiment.errors import InputError, listing, printable
+
+
+def node_name(name: str) -> str:
+    """In quotes if it could be read as several names, or as part of the sentence."""
+    return printable(name) if re.fullmatch(r"[\w.+-]+", name) else repr(name)
+
+
+def nodes_named(names: Sequence[str], most: int = 8) -> str:
+    return f"node{'s' * (len(names) > 1)} {listing(map(node_name, names), most)}"
+
+
+def some_nodes(names: Sequence[str], total: int, most: int = 8) -> str:
+    """How many, then which: most nodes' names are numbers too."""
+    return f"{len(names):,} of {total:,}: {nodes_named(names, most)}" if names else "none"
 
 
 def html_table(rows: list[list[str]]) -> str:

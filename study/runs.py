@@ -9,6 +9,7 @@ from typing import Any
 
 from ..experiment.errors import InputError, number_text
 from ..experiment.options import MACHINE, ROLES, SETTING, VARIANT
+from ..results.display import nodes_named
 from ..results.lines import Line
 from ..results.provenance import saved_checksums
 from ..results.reading import load
@@ -119,6 +120,15 @@ def short(value: Any) -> str:
     )
 
 
+def _in_words(name: str, value: Any) -> str:
+    if name == "straggler_nodes" and value:
+        return f"straggler{'s' * (len(value) > 1)} at {nodes_named(value, len(value))}"
+    if name == "stragglers" and value == 1:
+        return "stragglers 100%"  # a share, which would read as a count
+    in_ms = name == "time_unit" and isinstance(value, float)
+    return f"{name.replace('_', ' ')} {f'{value * 1e3:g} ms' if in_ms else short(value)}"
+
+
 def _labels(runs: list[Run], names: list[str]) -> list[list[str]]:
     """For each run, those options in words. Runs get the same words only for the same values."""
     labels: list[list[str]] = [[] for _ in runs]
@@ -126,11 +136,7 @@ def _labels(runs: list[Run], names: list[str]) -> list[list[str]]:
         texts: dict[str, str] = {}
         for words, run in zip(labels, runs, strict=True):
             if (key := repr(run.signature.get(name))) not in texts:
-                value = run.value(name)
-                in_ms = name == "time_unit" and isinstance(value, float)
-                text = (
-                    f"{name.replace('_', ' ')} {f'{value * 1e3:g} ms' if in_ms else short(value)}"
-                )
+                text = _in_words(name, run.value(name))
                 alike = sum(
                     known == text or known.startswith(f"{text} (") for known in texts.values()
                 )

@@ -9,6 +9,7 @@ from typing import Any
 from ...experiment import values
 from ...experiment.errors import listing, number_text, printable
 from ...experiment.options import INCIDENTAL, STUDY, Options
+from ...results.display import some_nodes
 from ...results.folder import slug
 from ..jobs import Job, seeds_of, variant
 from ..manifest import MANIFEST, Manifest
@@ -181,7 +182,11 @@ class Story:
         if self.any("stragglers"):
             text += f"{self['stragglers']} of them are stragglers, {self['slowdown']} times slower."
         elif self.any("straggler_nodes"):
-            text += f"The stragglers are nodes {self['straggler_nodes']}, {self['slowdown']} times slower."
+            which = dict.fromkeys(
+                some_nodes(run.value("straggler_nodes") or [], len(run.result.nodes))
+                for run in self.runs
+            )
+            text += f"The stragglers ({'; or '.join(which)}) are {self['slowdown']} times slower."
         else:
             text += "There are no stragglers."
         for name, words in _EXTRAS.items():

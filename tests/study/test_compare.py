@@ -136,7 +136,7 @@ def test_the_report_stands_on_its_own_and_shows_in_a_notebook():
     page = comparison.report.read_text()
     for words in (
         "Logistic regression on data.npz",
-        "nodes 1, 3 times slower",
+        "(1 of 4: node 1) are 3 times slower",
         "lossnet compare",
         "On time,",
         "on work,",
