@@ -7,7 +7,7 @@ from ..experiment.outline import MILLISECOND, Outline
 from ..experiment.plan import Plan
 from ..methods.base import CONJUGATE
 from ..results.folder import RunFolder
-from ..results.provenance import experiment_text, resolve
+from ..results.provenance import resolve, write_experiment
 from .observer import Observer
 
 MAX_EVENTS = 1000
@@ -39,7 +39,7 @@ class Journal:
 
     def _write_experiment(self) -> None:
         if self.folder is not None:
-            self.folder.write("experiment.toml", experiment_text(self._experiment))
+            write_experiment(self._experiment, self.folder.path)
 
     def settle(self, plan: Plan) -> None:
         """Record what `auto` turned out to mean."""

@@ -13,6 +13,7 @@ from . import values as v
 from .errors import InputError, suggest
 from .files import read_text
 from .graphs.generators import is_generated
+from .places import located
 
 PROBLEMS = ("average", "ridge", "logistic", "multinomial")
 MAX_DIM = 10_000_000
@@ -270,7 +271,9 @@ def read_experiment(path: Path) -> tuple[Options, dict[str, Any]]:
     for key, value in table.items():
         if isinstance(value, dict) and key != "delays":
             raise InputError(f"{path}: [{key}] is a section, but options go at the top level")
-    return Options().changed(table, path).anchored(path.parent), provenance
+    options = Options().changed(table, path)
+    moved = located(options, path.parent, provenance) if provenance else {}
+    return replace(options, **moved).anchored(path.parent), provenance
 
 
 def gather(file: str | os.PathLike[str] | None, changes: Mapping[str, Any]) -> Options:

@@ -1,7 +1,9 @@
 """The experiment file of a run folder: every option, and what is needed to repeat the run."""
 
 import json
+import os
 import platform
+import tomllib
 from collections.abc import Mapping
 from dataclasses import fields
 from importlib.metadata import version
@@ -15,9 +17,11 @@ from ..experiment.data.numpy_files import save_table
 from ..experiment.data.sources import read_table
 from ..experiment.graphs.network import given_graph
 from ..experiment.options import ROLES, STUDY, Options, read_experiment
+from ..experiment.places import located, note_origin, origin_of, outside, relative
 from ..experiment.problem import reading_of
 from ..experiment.user_code import pickled
 from .digests import checksums, file_digest, input_files
+from .folder import replace_file
 
 _NOT_REPEATED = ("out", "json", *(name for name, role in ROLES.items() if role == STUDY))
 _GROUP = "node of each row"  # an array in a saved table, named unlike any column
@@ -93,8 +97,43 @@ def saved_checksums(table: dict[str, Any], folder: Path) -> dict[str, str]:
     }
 
 
-def experiment_text(table: dict[str, Any]) -> str:
-    return tomli_w.dumps(table)
+def _options(table: Mapping[str, Any]) -> Options:
+    return Options(**{name: value for name, value in table.items() if name in ROLES})
+
+
+def relative_to(table: Mapping[str, Any], start: Path) -> dict[str, Any]:
+    """The table with its absolute paths taken from `start`, but for files on the nodes' own hosts."""
+    remote = ("data",) if table.get("local_data") else ()
+    return dict(table) | {
+        name: relative(path, start) + member
+        for name, (path, member) in outside(_options(table)).items()
+        if os.path.isabs(path) and name not in remote
+    }
+
+
+def stored(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The table as `folder` keeps it. The folder notes its place if the paths depend on that."""
+    if (kept := relative_to(table, folder)) != table:
+        note_origin(folder)
+    return kept
+
+
+def restored(table: Mapping[str, Any], folder: Path, sums: Mapping[str, str]) -> dict[str, Any]:
+    """What `stored` was given, with the inputs where they are now."""
+    return dict(table) | located(_options(table), folder, {"sha256": sums})
+
+
+def write_experiment(table: Mapping[str, Any], folder: Path) -> None:
+    replace_file(folder / "experiment.toml", tomli_w.dumps(stored(table, folder)))
+
+
+def rehome(folder: Path) -> None:
+    """For a run that was written in another place, as on a Dask worker, and copied here."""
+    if (origin := origin_of(folder)) not in (folder, Path(os.path.abspath(folder))):
+        table = tomllib.loads((folder / "experiment.toml").read_text("utf-8"))
+        for name, (path, member) in outside(_options(table)).items():
+            table[name] = os.path.abspath(origin / path) + member
+        write_experiment(table, folder)
 
 
 def _graph_json(graph: "nx.Graph[Any]", options: Options) -> str:

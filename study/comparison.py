@@ -14,6 +14,7 @@ from ..experiment.errors import InputError
 from ..experiment.options import Options
 from ..results.display import html_table, plotting
 from ..results.folder import csv_text, replace_file, slug
+from ..results.provenance import rehome
 from ..results.result import Result, plain
 from . import resume
 from .api import File, PythonObserver, options_from
@@ -114,6 +115,7 @@ def _run_jobs(jobs: list[Job], manifest: Manifest, observer: Observer) -> list[R
     with contextlib.closing(carry_out(placed, observer)) as endings:
         for number, status, warnings in endings:
             job, out = todo[number], Path(str(placed[number].out))
+            rehome(out)
             entry = Entry(job.key, job.method, out.name, status, sums[job.key], job.swept)
             manifest.record(entry, [job.key for job in jobs])
             runs[job.key] = Run.read(out, job.method, job.swept)

@@ -9,6 +9,7 @@ import msgspec
 
 from ..experiment.errors import InputError
 from ..results.folder import replace_file
+from ..results.provenance import restored, stored
 from ..results.result import FORMAT
 
 MANIFEST = "compare.json"
@@ -47,6 +48,7 @@ class Manifest(msgspec.Struct, dict=True):
             manifest = msgspec.convert(table, cls)
             if manifest.format == 1:
                 manifest._from_format_1()
+            manifest.experiment = restored(manifest.experiment, folder, manifest.sha256)
         except InputError:
             raise
         except (OSError, ValueError, TypeError, msgspec.ValidationError, RecursionError) as error:
@@ -81,4 +83,5 @@ class Manifest(msgspec.Struct, dict=True):
         self.write()
 
     def write(self) -> None:
-        replace_file(self.folder / MANIFEST, json.dumps(msgspec.to_builtins(self), indent=1))
+        table = msgspec.to_builtins(self) | {"experiment": stored(self.experiment, self.folder)}
+        replace_file(self.folder / MANIFEST, json.dumps(table, indent=1))

@@ -76,7 +76,7 @@ def _as_now(
 
 
 def upgrade(manifest: Manifest, options: Options) -> None:
-    if manifest.format == 1:
+    if manifest.format < FORMAT:
         manifest.format, (manifest.experiment, manifest.sha256) = FORMAT, _asked(options)
 
 

@@ -11,7 +11,7 @@ from ..experiment.errors import InputError, number_text
 from ..experiment.options import MACHINE, ROLES, SETTING, VARIANT
 from ..results.display import nodes_named
 from ..results.lines import Line
-from ..results.provenance import saved_checksums
+from ..results.provenance import restored, saved_checksums
 from ..results.reading import load
 from ..results.result import Result
 from .manifest import MANIFEST, Manifest
@@ -36,6 +36,11 @@ class Run:
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read {folder / 'experiment.toml'}: {error}") from None
         return cls(result, experiment, given, swept)
+
+    def located(self) -> dict[str, Any]:
+        """Its options, with absolute paths to where the inputs are now."""
+        sums = self.experiment.get("provenance", {}).get("sha256", {})
+        return restored(self.experiment, self.result.folder or Path(), sums)
 
     @cached_property
     def signature(self) -> Signature:
@@ -115,7 +120,7 @@ def short(value: Any) -> str:
         return "none"
     return (
         Path(value).name
-        if isinstance(value, str) and value.startswith(("/", "inputs/"))
+        if isinstance(value, str) and value.startswith(("/", "./", "../", "inputs/"))
         else str(value)
     )
 

@@ -9,8 +9,10 @@ from typing import Any
 from ...experiment import values
 from ...experiment.errors import listing, number_text, printable
 from ...experiment.options import INCIDENTAL, STUDY, Options
+from ...experiment.places import relative
 from ...results.display import some_nodes
 from ...results.folder import slug
+from ...results.provenance import relative_to
 from ..jobs import Job, seeds_of, variant
 from ..manifest import MANIFEST, Manifest
 from ..runs import Run, short
@@ -56,6 +58,7 @@ def _flags(table: Mapping[str, Any]) -> list[str]:
 
 def _base(table: Mapping[str, Any], run_folder: Path) -> list[str]:
     """Flags, or where they cannot say it all, the experiment file of a run."""
+    table = relative_to(table, Path.cwd())
     saved = any(str(value).startswith("inputs/") for value in table.values())
     if saved or isinstance(table.get("delays"), dict):
         kept = {
@@ -65,21 +68,31 @@ def _base(table: Mapping[str, Any], run_folder: Path) -> list[str]:
         }
         # The file holds what `auto` came to in that one run.
         return [
-            str(run_folder / "experiment.toml"),
+            relative(run_folder / "experiment.toml", Path.cwd()),
             *_flags(kept),
             *(["--step", "auto"] * (table.get("step") == "auto")),
         ]
     return _flags(table)
 
 
+def _from_here(options: Options) -> dict[str, Any]:
+    """With paths from the working folder, however they were given."""
+    return relative_to(vars(options.anchored(Path.cwd())), Path.cwd())
+
+
 def _compare(
-    manifest: Manifest, first: Path, methods: list[str], seeds: list[int], sweep: list[str]
+    asked: Mapping[str, Any],
+    unit: float | None,
+    first: Path,
+    methods: list[str],
+    seeds: list[int],
+    sweep: list[str],
 ) -> str:
-    table = {k: v for k, v in manifest.experiment.items() if k not in ("method", "seed")}
+    table = {k: v for k, v in asked.items() if k not in ("method", "seed")}
     words = [
         "lossnet",
         "compare",
-        *_base(table | {"time_unit": manifest.time_unit or table.get("time_unit")}, first),
+        *_base(table | {"time_unit": unit or table.get("time_unit")}, first),
     ]
     words += ["--methods", ",".join(methods), "--seeds", _text(seeds) + "," * (len(seeds) == 1)]
     return shlex.join(words + sweep + ["--simulate"] * bool(table.get("simulate")))
@@ -91,23 +104,31 @@ def comparison_command(options: Options, jobs: list[Job], manifest: Manifest) ->
 
     methods: dict[str, str] = {}
     for job in jobs:
-        method = job.options.anchored(Path.cwd()).method
+        method = _from_here(job.options)["method"]
         if not isinstance(method, str):
-            methods.setdefault(job.method, str(folder(job) / "inputs" / "method.pkl"))
+            methods.setdefault(
+                job.method, relative(folder(job) / "inputs" / "method.pkl", Path.cwd())
+            )
         else:
             bare = variant(job.method)[1]["method"]
             methods[job.method] = (
                 method + job.method[len(bare) :] if ".py:" in method else job.method
             )
-    points = dict.fromkeys(
-        _text(getattr(job.options.anchored(Path.cwd()), job.swept, "")) for job in jobs
-    )
+    points = dict.fromkeys(_text(_from_here(job.options).get(job.swept, "")) for job in jobs)
     sweep = ["--sweep", f"{jobs[0].swept.replace('_', '-')}={','.join(points)}"] * bool(
         jobs[0].swept
     )
     sweep += ["--tune"] * options.tune
+    # The inputs may have moved since the comparison began.
+    now = options.anchored(Path.cwd())
+    asked = manifest.experiment | {name: getattr(now, name) for name in now.files()}
     return _compare(
-        manifest, folder(jobs[0]), list(methods.values()), list(seeds_of(options)), sweep
+        asked,
+        manifest.time_unit,
+        folder(jobs[0]),
+        list(methods.values()),
+        list(seeds_of(options)),
+        sweep,
     )
 
 
@@ -123,18 +144,24 @@ def commands(folders: list[Path], runs: list[Run]) -> list[str]:
         first, place = own[0], own[0].result.folder or folder
         if not (folder / MANIFEST).exists():
             verb = "simulate" if first.result.engine == "simulator" else "run"
-            found.append(shlex.join(["lossnet", verb, *_base(first.experiment, place)]))
+            found.append(shlex.join(["lossnet", verb, *_base(first.located(), place)]))
         elif (manifest := Manifest.read(folder)).command:
             found.append(manifest.command)
         else:  # format 1
+            tables = {run: relative_to(run.located(), Path.cwd()) for run in own}
             methods = dict.fromkeys(
-                r.experiment["method"] if ".py:" in r.given else r.given for r in own
+                tables[r]["method"] if ".py:" in r.given else r.given for r in own
             )
-            points = dict.fromkeys(_text(run.experiment.get(first.swept)) for run in own)
+            points = dict.fromkeys(_text(tables[run].get(first.swept)) for run in own)
             sweep = ["--sweep", f"{first.swept}={','.join(points)}"] * bool(first.swept)
             found.append(
                 _compare(
-                    manifest, place, list(methods), sorted({r.result.seed for r in own}), sweep
+                    manifest.experiment,
+                    manifest.time_unit,
+                    place,
+                    list(methods),
+                    sorted({r.result.seed for r in own}),
+                    sweep,
                 )
             )
     return list(map(printable, found))

@@ -191,8 +191,8 @@ def test_a_comparison_of_format_1_resumes_and_reports():
     assert [result.format for result in lossnet.compare(**options, seeds=2).results] == [
         1,
         1,
-        2,
-        2,
+        3,
+        3,
     ] * 2
     with pytest.raises(lossnet.InputError, match="other tol"):
         lossnet.compare(**options, tol=1e-3)

@@ -1,0 +1,92 @@
+"""Where the inputs of a run's or comparison's folder are, after it may have moved.
+
+A folder names them by relative paths, which hold when it moves with them. For when it moves
+alone, a file in it says where it was written.
+"""
+
+import contextlib
+import hashlib
+import os
+import re
+from collections.abc import Iterator, Mapping
+from glob import escape, iglob
+from pathlib import Path
+from typing import Any, Protocol
+
+ORIGIN = "origin.txt"
+SAVED = "inputs/"  # what a folder holds itself
+
+
+class NamesFiles(Protocol):
+    @property
+    def secret_file(self) -> str | None: ...
+
+    def files(self) -> dict[str, tuple[str, str]]: ...
+
+
+def outside(options: NamesFiles) -> dict[str, tuple[str, str]]:
+    """The options that lead out of a folder: the path, and any :name after it."""
+    secret = {"secret_file": (options.secret_file, "")} if options.secret_file else {}
+    paths = options.files() | secret
+    return {name: pair for name, pair in paths.items() if not pair[0].startswith(SAVED)}
+
+
+def note_origin(folder: Path) -> None:
+    (folder / ORIGIN).write_bytes(os.fsencode(os.path.abspath(folder)) + b"\n")
+
+
+def origin_of(folder: Path) -> Path:
+    with contextlib.suppress(OSError):
+        if (file := folder / ORIGIN).is_file() and b"\0" not in (noted := file.read_bytes()):
+            return Path(os.fsdecode(noted.removesuffix(b"\n")))
+    return folder
+
+
+def located(options: NamesFiles, folder: Path, provenance: Any) -> dict[str, Any]:
+    """Those options with absolute paths. `provenance` has the checksums that were recorded."""
+    sums = provenance.get("sha256") if isinstance(provenance, Mapping) else None
+    return {
+        name: _locate(path, folder, sums.get(name) if isinstance(sums, Mapping) else None) + member
+        for name, (path, member) in outside(options).items()
+    }
+
+
+def _locate(path: str, folder: Path, digest: str | None) -> str:
+    path = os.path.expanduser(path)
+    named = list(
+        dict.fromkeys(os.path.abspath(base / path) for base in (folder, origin_of(folder)))
+    )
+    present = [place for place in named if os.path.exists(_first_file(place))]
+    if len(present) == 1:
+        return present[0]
+    same = (place for place in present or _nearby(path, folder) if _has(place, digest))
+    return next(same, named[0])
+
+
+def _first_file(path: str) -> str:
+    """For one file a node, the first such file if there is any."""
+    return next(iglob(escape(path).replace("{node}", "*")), path) if "{node}" in path else path
+
+
+def _nearby(path: str, folder: Path) -> Iterator[str]:
+    """Each ending of the path, from the folder, those above it and the working one."""
+    parts = [part for part in Path(path).parts if part not in (os.sep, os.pardir)]
+    here = Path(os.path.abspath(folder))
+    for base in (here, *here.parents, Path.cwd()):
+        yield from (str(base.joinpath(*parts[k:])) for k in range(len(parts)))
+
+
+def _has(path: str, digest: str | None) -> bool:
+    """Only the checksum of a lone file can match."""
+    with contextlib.suppress(OSError):
+        if digest and os.path.isfile(path):
+            with open(path, "rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest() == digest
+    return False
+
+
+def relative(path: str | Path, start: Path) -> str:
+    """With ./ before it where it could be taken for a flag, a name, a number or a saved input."""
+    text = os.path.relpath(path, start)
+    plain = re.fullmatch(r"\.\./.*|\w[^:]*\.[A-Za-z]\w*", text) and not text.startswith(SAVED)
+    return text if plain else f"./{text}"
