@@ -1,14 +1,13 @@
 """What a worker needs from the operating system."""
 
 import ctypes
-import math
 import os
 import resource
 import signal
 import sys
 import threading
-from pathlib import Path
 
+from .cgroups import cpu_quota, memory_quota
 from .net.channel import MAX_STRANGERS
 
 SPARE_FILES = MAX_STRANGERS + 64
@@ -25,36 +24,17 @@ ENVIRONMENT = {
 }
 
 
-def cpu_quota(groups: str = "/sys/fs/cgroup") -> float:
-    """In cores. A container's limit does not show in the affinity mask."""
-    first = _read(f"{groups}/cpu/cpu.cfs_quota_us") + " " + _read(f"{groups}/cpu/cpu.cfs_period_us")
-    for words in (_read(f"{groups}/cpu.max").split(), first.split()):
-        if len(words) == 2 and all(map(str.isdecimal, words)):
-            return int(words[0]) / int(words[1])
-    return math.inf
-
-
 def cores() -> int:
     seen = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     return max(1, int(min(seen, cpu_quota())))
 
 
-def _read(path: str) -> str:
-    try:
-        return Path(path).read_text()
-    except OSError:
-        return ""
-
-
 def memory() -> int:
     """The bytes that this process and its children could hope to get."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        if (text := _read(file).strip()).isdecimal():
-            limits.append(int(text))
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), memory_quota()]
     if (soft := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         limits.append(soft)
-    return min(limits)
+    return int(min(limits))
 
 
 def allow_files(sockets: int) -> None:
