@@ -1,13 +1,10 @@
 """Load users' objectives and methods."""
 
-import contextlib
 import hashlib
 import linecache
-import os
 import pickle
 import sys
 import types
-from importlib.util import cache_from_source
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +15,11 @@ from ..methods.user_rule import from_rule
 from ..optim.custom import UserCodeError, call
 from ..optim.objectives import Objective
 from ..protocol.specs import Code, Pickled, PickledEach, Reference, Source
+from .imports import Scope
 
 # It follows a pickle, where unpickling ignores it.
 STAMP = b"\nlossnet: pickled by Python "
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
-
-_imported: dict[str, tuple[Path, bytes]] = {}  # the modules that users' files brought in
 
 
 def unpickle(content: bytes, made_by: str = PYTHON) -> Any:
@@ -35,26 +31,6 @@ def unpickle(content: bytes, made_by: str = PYTHON) -> Any:
             "use that version, or give the code as file.py:name"
         )
     return call("unpickling", pickle.loads, content)
-
-
-def is_users(file: str | None) -> bool:
-    """Whether a module's file is the user's own, and not a part of Python or of a package."""
-    if not file or not file.endswith(".py"):
-        return False
-    path = Path(file).resolve()
-    if path.is_relative_to(Path(os.__file__).resolve().parent):
-        return False
-    return not {"site-packages", "dist-packages"} & set(path.parts)
-
-
-def _forget_edited_modules() -> None:
-    """Python would go on using the old code, under the new file's checksum."""
-    if any(not path.is_file() or path.read_bytes() != text for path, text in _imported.values()):
-        for name, (path, _) in _imported.items():
-            sys.modules.pop(name, None)
-            with contextlib.suppress(OSError):  # it tells versions apart only by size and second
-                Path(cache_from_source(str(path))).unlink()
-        _imported.clear()
 
 
 def fingerprint(source: bytes) -> str:
@@ -103,16 +79,10 @@ def _run_file(path: str, name: str, source: bytes) -> Any:
     if not Path(path).exists():
         lines = source.decode(errors="replace").splitlines(keepends=True)
         linecache.cache[path] = (len(source), None, lines, path)
-    if (folder := str(Path(path).parent)) not in sys.path:
-        sys.path.append(folder)
-    _forget_edited_modules()
-    before = set(sys.modules)
-    call(path, exec, call(path, compile, source, path, "exec"), vars(module))
-    for new in set(sys.modules) - before:
-        if is_users(file := getattr(sys.modules[new], "__file__", None)) and not new.startswith(
-            "lossnet"
-        ):
-            _imported[new] = Path(str(file)), Path(str(file)).read_bytes()
+    scope = Scope(Path(path).parent)
+    vars(module)["__builtins__"] = scope.builtins
+    with scope.entered():
+        call(path, exec, call(path, compile, source, path, "exec"), vars(module))
     if not callable(found := getattr(module, name, None)):
         known = [key for key, value in vars(module).items()
                  if getattr(value, "__module__", None) == module.__name__]  # fmt: skip

@@ -1,7 +1,9 @@
 """Checksums of all that an experiment reads: files, folders, code, and the modules behind code."""
 
 import ast
+import dis
 import hashlib
+import os
 import sys
 import types
 from collections.abc import Iterable
@@ -14,7 +16,7 @@ import numpy as np
 
 from ..experiment.data.idx import label_file
 from ..experiment.options import Options
-from ..node.user_code import is_users
+from ..node.imports import files_of, find_users, is_users
 
 _CLASS_NOISE = (
     "__module__",
@@ -36,38 +38,62 @@ def _combined(parts: Iterable[str]) -> str:
     return hashlib.sha256("\n".join(parts).encode(errors="backslashreplace")).hexdigest()
 
 
-def _module_files(name: str, folder: Path) -> list[Path]:
-    """The user's own files of a top-level module or package."""
-    spec = None if name == "lossnet" else PathFinder.find_spec(name, [str(folder), *sys.path])
-    if spec is None:
+def _imported_names(nodes: list[ast.AST], folder: Path) -> list[str]:
+    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    names += [n.module for n in nodes if isinstance(n, ast.ImportFrom) and n.module and not n.level]
+    for node in nodes:
+        if isinstance(node, ast.Call) and node.args:
+            called = getattr(node.func, "attr", getattr(node.func, "id", ""))
+            if called not in ("import_module", "__import__"):
+                continue
+            if isinstance(given := node.args[0], ast.Constant):
+                names.append(str(given.value))
+            else:  # a name that is computed may be that of any module beside the file
+                names += sorted(file.stem for file in folder.glob("*.py"))
+                names += sorted(file.parent.name for file in folder.glob("*/__init__.py"))
+    return [top for name in names if (top := name.partition(".")[0])]
+
+
+def _added_folders(nodes: list[ast.AST], file: Path) -> list[str]:
+    """Those that a file may put on sys.path: its own, the one above, and any that it spells out."""
+    if not any(isinstance(n, ast.Attribute) and ast.unparse(n) == "sys.path" for n in nodes):
         return []
-    if not spec.submodule_search_locations:
-        return [Path(str(spec.origin))] if is_users(spec.origin) else []
-    places = [Path(place) for place in spec.submodule_search_locations]
-    return sorted(
-        f for place in places if is_users(str(place / "_.py")) for f in place.rglob("*.py")
+    texts = sorted(
+        (node.lineno, node.col_offset, node.value)
+        for node in nodes
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
     )
+    folders = [str(file.parent), str(file.parent.parent)]
+    for _, _, text in texts:
+        joined = (os.path.join(folder, text.lstrip("/")) for folder in folders)
+        found = [os.path.abspath(place) for place in (text, *joined) if os.path.isdir(place)]
+        folders = list(dict.fromkeys([*folders, *found]))
+    return folders
 
 
 def with_imports(path: Path) -> list[Path]:
     """A file of code, then all of the user's that it may import. Nothing is run."""
-    found = [path]
+    PathFinder.invalidate_caches()
+    found, added = [path], list[str]()
     for file in found:
         try:
             nodes = list(ast.walk(ast.parse(file.read_bytes())))
         except (SyntaxError, ValueError, OSError):
             continue
-        names = [
-            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
-        ]
-        names += [
-            n.module for n in nodes if isinstance(n, ast.ImportFrom) and n.module and not n.level
-        ]
-        for name in names:
-            found += [
-                f for f in _module_files(name.partition(".")[0], path.parent) if f not in found
-            ]
+        added += _added_folders(nodes, file)
+        for name in _imported_names(nodes, path.parent):
+            for first in ([], *([folder] for folder in added)):
+                files = files_of(find_users(name, path.parent, first))
+                found += [f for f in files if f not in found]
     return found
+
+
+def _behind(name: str) -> list[str]:
+    """The checksums of the user's files behind a module that the program imports."""
+    top = name.partition(".")[0]
+    spec = None if top in ("", "lossnet") else PathFinder.find_spec(top, sys.path)
+    files = dict.fromkeys(f for file in files_of(spec) for f in with_imports(file))
+    return list(map(file_digest, files))
 
 
 def input_files(options: Options) -> dict[str, list[Path]]:
@@ -140,6 +166,8 @@ def _parts(value: Any) -> list[Any]:
         own = is_users(file := getattr(value, "__file__", None)) and not value.__name__.startswith(
             "lossnet"
         )
+        if own and value.__package__:
+            return [value.__name__, *_behind(value.__name__)]
         return [value.__name__, *(map(file_digest, with_imports(Path(str(file)))) if own else ())]
     if isinstance(value, type | types.FunctionType):
         return _code_parts(value)
@@ -172,7 +200,9 @@ def _code_parts(value: Any) -> list[Any]:
         codes += [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
     used = {key: value.__globals__[key] for key in names if key in value.__globals__}
     cells = [cell.cell_contents for cell in value.__closure__ or () if _filled(cell)]
-    return [value.__code__, value.__defaults__, value.__kwdefaults__, used, cells]
+    steps = (step for code in codes for step in dis.get_instructions(code))
+    imported = [d for step in steps if step.opname == "IMPORT_NAME" for d in _behind(step.argval)]
+    return [value.__code__, value.__defaults__, value.__kwdefaults__, used, cells, *imported]
 
 
 def _filled(cell: types.CellType) -> bool:
