@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import replace
+from functools import partial
 from time import monotonic
 
 import numpy as np
@@ -20,6 +21,7 @@ from .cluster.link_choice import shares_links
 from .journal import Journal
 from .observer import Observer
 from .outcome import checkpoint, conclude
+from .pulse import Pulse, own_pulse
 from .simulator.driver import Simulation, Stopwatch, wall_clock
 from .supervisor import supervise
 
@@ -38,10 +40,17 @@ def execute(
     observer: Observer,
     keep: bool = True,
     launched: float | None = None,
-    stopwatch: Stopwatch = wall_clock,
+    stopwatch: Stopwatch | None = None,
 ) -> Result:
-    """With `keep`, write a run folder. `launched` is when start-up began, if before this call."""
+    """With `keep`, write a run folder. `launched` is when start-up began, if before this call.
+
+    Without a `stopwatch`, a simulation's timeout counts CPU time in a process of its own, and
+    otherwise the wall clock.
+    """
     began = launched or monotonic()
+    if pulse := own_pulse():
+        pulse.allow(options.startup_timeout, gossiping=False)
+        stopwatch = partial(_in_own_process, pulse, stopwatch)
     outline = prepare(options, simulated)
     launcher = None if simulated else choose_launcher(outline)
     try:
@@ -59,7 +68,7 @@ def execute(
         driver: Simulation | Cluster
         if launcher is None:
             assert isinstance(outline, Plan)
-            driver = Simulation(outline, journal, stop, stopwatch)
+            driver = Simulation(outline, journal, stop, stopwatch or wall_clock)
         else:
             driver = Cluster(outline, launcher, journal, stop)
         result = supervise(
@@ -71,6 +80,13 @@ def execute(
     if stop.is_set():
         raise Interrupted(result)
     return result
+
+
+def _in_own_process(pulse: Pulse, stopwatch: Stopwatch | None, simulation: Simulation) -> float:
+    """The keeper learns here that the gossip has begun, before any call in it can hang."""
+    if simulation.journal.startup is not None:
+        pulse.allow(simulation.plan.options.timeout, gossiping=True)
+    return stopwatch(simulation) if stopwatch else pulse.seconds()
 
 
 def _drive(driver: Simulation | Cluster, began: float) -> Result:

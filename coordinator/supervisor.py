@@ -8,9 +8,9 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from time import monotonic
 
-from ..optim.custom import call
 from ..results.result import Result
 from .outcome import conclude
+from .pulse import own_pulse, users_call
 from .simulator.driver import Simulation
 
 PATIENCE = 1.5  # seconds that a call of the user's code gets once the run should have ended
@@ -53,6 +53,7 @@ class Watchdog:
         self.simulation, self.thread = simulation, thread
         self._call: object = None  # the frame of the call last seen
         self._since = 0.0
+        self._clock = pulse.seconds if (pulse := own_pulse()) else monotonic
 
     def check(self) -> Result | None:
         """The result, if the simulation had to be left behind."""
@@ -60,12 +61,10 @@ class Watchdog:
         if not simulation.stop.is_set() and not simulation.late:
             return None
         simulation.halt()
-        frame, inner = sys._current_frames().get(self.thread.ident or 0), None
-        while frame is not None and frame.f_code is not call.__code__:
-            frame, inner = frame.f_back, frame
+        frame, inner = users_call(sys._current_frames().get(self.thread.ident or 0))
         if frame is None or frame is not self._call:
-            self._call, self._since = frame, monotonic()
-        if frame is None or monotonic() - self._since < PATIENCE:
+            self._call, self._since = frame, self._clock()
+        if frame is None or self._clock() - self._since < PATIENCE:
             return None
         place = f" ({inner.f_code.co_filename}, line {inner.f_lineno})" if inner else ""
         message = f"{frame.f_locals['who']} did not return{place}"

@@ -1,13 +1,11 @@
-"""Simulations side by side: in processes of this machine, or on a Dask cluster."""
+"""Simulations side by side, each in a process of its own: on this machine, or on a Dask cluster."""
 
 import contextlib
-import os
-import signal
-import tempfile
-from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import BrokenExecutor, as_completed
+import selectors
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,39 +13,48 @@ from ..coordinator.execute import execute
 from ..coordinator.observer import Observer
 from ..experiment.errors import InputError
 from ..experiment.options import Options
-from ..node.system import ENVIRONMENT, cores, die_with_parent
+from ..experiment.user_code import pickled
+from ..node.system import cores
 from ..results.digests import checksums
+from .lost_run import close_folder
+from .processes import TEMPLATE, Loss, Process, value_of
+
+LINGER = 30.0  # seconds that an idle template waits for the next batch
 
 Task = tuple[Any, ...]  # a function's arguments, with its Options first
 Ended = tuple[int, str, list[str]]  # which of the options, the status, and the warnings
+Outcomes = Generator[tuple[int, bytes | Loss], None, None]
 
 
-def _settle_in() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    os.dup2(2, 1)  # what a user's objective prints must not mix with --json
-    die_with_parent()
+def _here(work: Callable[..., Any], tasks: list[Task], how: Options) -> Outcomes:
+    waiting, count = enumerate(tasks), how.jobs or cores()
+    running: dict[Process, int] = {}
+    with TEMPLATE.kept(LINGER), selectors.DefaultSelector() as selector:
+
+        def fill() -> None:
+            for number, task in islice(waiting, count - len(running)):
+                process = Process(pickled(partial(work, *task)))
+                running[process] = number
+                selector.register(process, selectors.EVENT_READ, process)
+
+        try:
+            fill()
+            while running:
+                process = selector.select()[0][0].data
+                selector.unregister(process)
+                outcome, number = process.outcome(), running.pop(process)
+                process.close()
+                fill()  # first, so that no core idles while the caller records the value
+                yield number, outcome
+        finally:
+            for process in running:
+                process.cancel()
+            for process in running:
+                process.close()
 
 
-def _in_processes(
-    work: Callable[..., Any], tasks: list[Task], count: int
-) -> Iterator[tuple[int, Any]]:
-    # Unlike the standard pool, loky's needs no `__main__` guard, and sends classes from notebooks.
-    from loky import ProcessPoolExecutor
-
-    pool = ProcessPoolExecutor(count, initializer=_settle_in, env=ENVIRONMENT)
-    try:
-        futures = {pool.submit(work, *task): number for number, task in enumerate(tasks)}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
-    except BrokenExecutor as error:
-        raise InputError(
-            f"a simulation's process was lost; if memory ran out, lower --jobs ({error!s:.200})"
-        ) from None
-    finally:
-        pool.shutdown(kill_workers=True)
-
-
-def _afar(work: Callable[..., Any], sums: dict[str, str], options: Options, *more: Any) -> Any:
+def _on_other_host(work: Callable[..., Any], sums: dict[str, str], task: Task, out: str) -> Any:
+    options, *more = task
     found = checksums(options)
     if wrong := [
         path for name, (path, _) in options.files().items() if found.get(name) != sums.get(name)
@@ -55,51 +62,58 @@ def _afar(work: Callable[..., Any], sums: dict[str, str], options: Options, *mor
         raise InputError(
             f"{wrong[0]} is missing or differs on a Dask worker; it must lie at that path on all hosts"
         )
-    return work(options, *more)
+    return work(replace(options, out=options.out and out), *more)
 
 
-def _on_dask(work: Callable[..., Any], tasks: list[Task], given: Any) -> Iterator[tuple[int, Any]]:
+def _on_dask(work: Callable[..., Any], tasks: list[Task], how: Options) -> Outcomes:
     try:
-        import distributed
-
-        from ..coordinator.cluster.launchers.dask import connect
+        from .on_dask import on_dask
     except ImportError as error:
         raise InputError(f"--dask needs the extra lossnet[dask]: {error}") from None
-    with contextlib.ExitStack() as stack:
-        client, futures = connect(given), {}
-        if client is not given:
-            stack.callback(client.close)
-        for number, (options, *more) in enumerate(tasks):
-            options = replace(options, dask=None).anchored(Path.cwd())
-            futures[
-                client.submit(partial(_afar, work, checksums(options), options, *more), pure=False)
-            ] = number
-        stack.callback(client.cancel, list(futures))
-        for future in distributed.as_completed(list(futures), loop=client.loop):
-            yield futures[future], future.result()
+
+    def payload(task: Task) -> bytes:
+        options = replace(task[0], dask=None).anchored(Path.cwd())
+        return pickled(partial(_on_other_host, work, checksums(options), (options, *task[1:])))
+
+    with contextlib.closing(on_dask(map(payload, tasks), how)) as endings:
+        for number, outcome, files in endings:
+            for name, content in files.items():
+                (path := Path(tasks[number][0].out, name)).parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(content)
+            yield number, outcome
 
 
 def side_by_side(
-    work: Callable[..., Any], tasks: list[Task], how: Options
-) -> Iterator[tuple[int, Any]]:
-    """Each task's number and value, in any order."""
-    if how.dask is not None and tasks:
-        return _on_dask(work, tasks, how.dask)
-    if (count := min(how.jobs or cores(), len(tasks))) > 1:
-        return _in_processes(work, tasks, count)
-    return ((number, work(*task)) for number, task in enumerate(tasks))
+    work: Callable[..., Any],
+    tasks: list[Task],
+    how: Options,
+    lost: Callable[[Task, str], Any] | None = None,
+) -> Generator[tuple[int, Any], None, None]:
+    """Each task's number and value, in any order. Closing the generator ends those that still run.
+
+    `lost` gives the value of a task whose process hung or died, and is told why.
+    """
+    if not tasks:
+        return
+    with contextlib.closing((_here if how.dask is None else _on_dask)(work, tasks, how)) as endings:
+        for number, outcome in endings:
+            if not isinstance(outcome, Loss):
+                yield number, value_of(outcome)
+            elif lost is None:
+                raise InputError(str(outcome))
+            else:
+                yield number, lost(tasks[number], outcome)
 
 
-def _simulate(options: Options, send_back: bool) -> tuple[str, list[str], dict[str, bytes]]:
-    """A Dask host may not share our disk, so its run folder comes back as bytes."""
-    with tempfile.TemporaryDirectory() as scratch:
-        result = execute(replace(options, out=scratch) if send_back else options, True, Observer())
-        files = {
-            str(p.relative_to(scratch)): p.read_bytes()
-            for p in Path(scratch).rglob("*")
-            if p.is_file()
-        }
-    return result.status, result.warnings, files
+def _simulate(options: Options) -> tuple[str, list[str]]:
+    result = execute(options, True, Observer())
+    return result.status, result.warnings
+
+
+def _lost(task: Task, why: str) -> tuple[str, list[str]]:
+    assert isinstance(why, Loss)
+    result = close_folder(task[0], why.status, str(why))
+    return result.status, result.warnings
 
 
 def carry_out(todo: list[Options], observer: Observer) -> Generator[Ended, None, None]:
@@ -108,9 +122,7 @@ def carry_out(todo: list[Options], observer: Observer) -> Generator[Ended, None,
         for number, options in enumerate(todo):
             yield number, execute(options, False, observer).status, []
         return
-    tasks: list[Task] = [(options, options.dask is not None) for options in todo]
-    for number, (status, warnings, files) in side_by_side(_simulate, tasks, todo[0]):
-        for name, content in files.items():
-            (path := Path(str(todo[number].out), name)).parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(content)
-        yield number, status, warnings
+    tasks: list[Task] = [(options,) for options in todo]
+    with contextlib.closing(side_by_side(_simulate, tasks, todo[0], _lost)) as endings:
+        for number, (status, warnings) in endings:
+            yield number, status, warnings

@@ -1,6 +1,5 @@
 """Place workers with Dask. Each Dask worker supervises a process; gossip stays on our links."""
 
-import contextlib
 import secrets
 import socket
 import subprocess
@@ -42,16 +41,32 @@ def own_address(contact: str, listening: str) -> str:
     return contact
 
 
+def still_wanted() -> bool:
+    """Asked in a task. Dask cannot stop a thread, so it only marks the task as cancelled."""
+    worker = distributed.get_worker()
+    known = worker.state.tasks.get(worker.get_current_task())
+    closing = worker.status.name in ("closing", "closed", "failed")
+    return known is not None and known.state != "cancelled" and not closing
+
+
+def running_workers(client: Any) -> list[str]:
+    """A worker that is paused for memory is listed too, and would start nothing."""
+    return sorted(client.sync(client.scheduler.ncores_running))
+
+
+def no_workers(seconds: float) -> InputError:
+    return InputError(f"the Dask cluster had no worker that could run a task after {seconds:g} s")
+
+
 def supervise(sealed: Sealed) -> int:
     """Run on a Dask worker. The process ends with this task, and when its coordinator is lost."""
     worker = distributed.get_worker()
-    task = worker.get_current_task()
     distributed.secede()  # it only waits, so it should not hold one of Dask's threads
     process = worker_process.spawn(search_path())  # which has the files that were uploaded
     try:
         bind = own_address(worker.ip, get_address_host(worker.listen_address))
         worker_process.send_boot(process, replace(sealed.boot, bind=bind, advertise=worker.ip))
-        while (known := worker.state.tasks.get(task)) is not None and known.state != "cancelled":
+        while still_wanted():
             try:
                 return process.wait(0.5)
             except subprocess.TimeoutExpired:
@@ -96,9 +111,7 @@ class DaskLauncher(Launcher):
         present, missing = self._await_workers(options.workers, options.startup_timeout)
         if not present:
             self.close()
-            raise InputError(
-                f"the Dask cluster had no worker that could run a task after {options.startup_timeout:g} s"
-            )
+            raise no_workers(options.startup_timeout)
         self.count = min(options.workers or present, len(outline.network.names))
         if missing:
             self.notes += (
@@ -115,17 +128,13 @@ class DaskLauncher(Launcher):
             self._advertise = values.address(options.advertise)
         self.tls = options.tls == "on" or (options.tls == "auto" and not is_loopback(self.bind[0]))
 
-    def _running(self) -> list[str]:
-        """A worker that is paused for memory is listed too, and would start nothing."""
-        return sorted(self._client.sync(self._client.scheduler.ncores_running))
-
     def _await_workers(self, asked: int | None, timeout: float) -> tuple[int, int]:
         """How many can work, and how many that are on their way did not come."""
         client, began = self._client, time.monotonic()
         while True:
             planned = len(getattr(client.cluster, "plan", ()))
             wanted = min(planned, asked or planned) or asked or 1
-            running, missing = len(self._running()), max(wanted - len(client.nthreads()), 0)
+            running, missing = len(running_workers(client)), max(wanted - len(client.nthreads()), 0)
             patience = timeout if planned or not running else min(timeout, ARRIVAL_SECONDS)
             if (running and not missing) or time.monotonic() - began > patience:
                 return running, missing * bool(planned)
@@ -138,7 +147,7 @@ class DaskLauncher(Launcher):
         # The scheduler may list a lost host for minutes, so those that failed us come last.
         load = Counter(where for _, where in self._futures.values())
         where = min(
-            self._running(),
+            running_workers(self._client),
             key=lambda w: (self._failed[get_address_host(w)], self._failed[w], load[w]),
             default="",
         )
@@ -168,8 +177,10 @@ class DaskLauncher(Launcher):
     def close(self) -> None:
         futures = [future for future, _ in self._futures.values()]
         # The workers were told to exit, and a cluster closed under running tasks complains.
-        with contextlib.suppress(Exception):
-            distributed.wait(futures, timeout=1)
+        # `distributed.wait` would need a default client, which ours is not.
+        deadline = time.monotonic() + 1
+        while not all(future.done() for future in futures) and time.monotonic() < deadline:
+            time.sleep(0.01)
         for future in [*futures, self._demand]:
             future.release()
         if self._own:
