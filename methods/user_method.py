@@ -1,6 +1,8 @@
 """Holds a user's Method to its contract, and says where it was broken."""
 
+import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,10 @@ _CHANGE_X = (
     "forget",
 )
 _OTHERS = ("point", "pace", "task", "solve", "answer", "conserved")
+
+
+class StartsLate:
+    """A method whose `start` may use the step and the edges' weights, and so must wait for them."""
 
 
 def _place(hook: Callable[..., Any]) -> str:
@@ -56,6 +62,15 @@ def _guarded(hook: Callable[..., Any], changes_x: bool) -> Callable[..., Any]:
         return value
 
     return guarded
+
+
+def _named(hook: Callable[..., Any], label: str) -> Callable[..., Any]:
+    """For the hooks that plan, measure or count: an exception in one is the user's, too."""
+
+    def named(*args: Any, **keywords: Any) -> Any:
+        return call(f"{label}: the method's {hook.__name__}", partial(hook, **keywords), *args)
+
+    return named
 
 
 def _look(self: Method, elapsed: float) -> Any:
@@ -102,11 +117,12 @@ def from_class(given: type[Method], label: str) -> type[Method]:
         )
     message = _guarded(given.message, False)
 
-    class Checked(given):  # type: ignore[valid-type, misc]
+    class Checked(given, StartsLate):  # type: ignore[valid-type, misc]
         name = label
         takes_floats = False
         mixes = "advance" in own
         first_message: Payload = None
+        _was_tuned = False
 
         def __init__(self, node: Any) -> None:
             call(f"node {node.name}: the method", super().__init__, node)
@@ -116,14 +132,15 @@ def from_class(given: type[Method], label: str) -> type[Method]:
             return super().origin.copy()
 
         def tune(self, constants: Mapping[str, float]) -> None:
-            first = not self.constants
+            first, self._was_tuned = not self._was_tuned, True
             call(f"node {self.node.name}: the method's tune", super().tune, constants)
-            if first:  # again, so that `start` can use the step and the edges' weights
+            if first:  # again, since `tune` or a first look at `message` may have changed the state
                 self.cost.passes, self.gradients = 0.0, 0
                 self.start()
 
         def longest(self) -> int:
-            return int(super().longest() or MAX_PARTS * self.node.objective.dim)
+            most = call(f"node {self.node.name}: the method's longest", super().longest)
+            return int(most or MAX_PARTS * self.node.objective.dim)
 
         def message(self) -> Payload:
             payload = _checked_message(self, message(self), given.message)
@@ -137,6 +154,14 @@ def from_class(given: type[Method], label: str) -> type[Method]:
 
     for name in own & {*_CHANGE_X, *_OTHERS}:
         setattr(Checked, name, _guarded(getattr(given, name), name in _CHANGE_X))
+    for name in own - {*vars(Checked), "grad", "mix"}:
+        hook = inspect.getattr_static(given, name)
+        if name.startswith("_") or hook is inspect.getattr_static(Method, name):
+            continue
+        if isinstance(hook, classmethod):
+            setattr(Checked, name, classmethod(_named(hook.__func__, label)))
+        elif inspect.isfunction(hook):
+            setattr(Checked, name, _named(hook, label))
     if "look" not in own:
         Checked.look = _look
     if "point" not in own:

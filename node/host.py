@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..methods.base import Method, Node
+from ..methods.user_method import StartsLate
 from ..optim.objectives import Average, Objective
 from ..optim.vectors import Array, Vector
 from ..protocol.faults import Churn, Conditions, change_times, conditions_at
 from ..protocol.framing import PeerError
+from ..protocol.ledger import Entry
 from ..protocol.messages import Message
 from ..protocol.reports import Counts, GiveUp, Sample, Spent
 from ..protocol.specs import Constants, EdgeSpec, NodeSpec, Settings
@@ -41,6 +43,7 @@ class Host:
         self.ends: dict[Edge, EdgeSpec] = {}  # in the order of `tune` and `report`
         self.own_delays: dict[int, float] = {}
         self.machines: dict[Agent, Machine] = {}  # under physical time
+        self._unstarted: set[Agent] = set()  # they wait for their constants
         self.conditions = Conditions()
         self.churns = [
             Churn(fault, f"{settings.seed}/churn/{k}", settings.nodes)
@@ -97,7 +100,12 @@ class Host:
         )
         agent = SCHEDULES[method.schedule].agent(method(node), edges, self.settings, self)
         agent.delay = self.own_delays[spec.index] = spec.delay
-        agent.blank()
+        if isinstance(agent.method, StartsLate):
+            self._unstarted.add(agent)
+            for edge in edges:
+                edge.entry = Entry(zero)
+        else:
+            agent.blank()
         self.agents[agent.index] = agent
         if physics := self.settings.physics:
             rtts = [end.rtt for end in spec.edges]
@@ -121,7 +129,18 @@ class Host:
             for edge, at in zip(self.ends, given.matrix_of.tolist(), strict=True):
                 edge.matrix = given.matrices[at]
         for agent, horizon in zip(self.agents.values(), given.horizon.tolist(), strict=True):
+            if agent in self._unstarted:
+                self._first_start(agent, given.numbers)
             agent.tune(given.numbers, horizon)
+
+    def _first_start(self, agent: Agent, numbers: dict[str, float]) -> None:
+        """Its links may be up by now, so their ledgers stay."""
+        self._unstarted.remove(agent)
+        agent.method.constants = numbers
+        entries = [edge.entry for edge in agent.edges]
+        agent.blank()
+        for edge, entry in zip(agent.edges, entries, strict=True):
+            edge.entry = entry
 
     def launch(self, now: float) -> None:
         """Start the agents, the fault schedule and the deadlines."""

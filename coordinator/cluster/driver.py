@@ -142,6 +142,8 @@ class Cluster:
 
     async def _start(self) -> None:
         outline, journal, workers = self.outline, self.journal, self.workers
+        if isinstance(outline, Plan):
+            journal.settle(outline)  # a method that fails at once still has its rivals' measure
         assembling = asyncio.create_task(workers.assemble())
         try:
             if isinstance(outline, Plan):
@@ -154,9 +156,14 @@ class Cluster:
         journal.unit = unit = self._unit(plan)
         workers.record()
         retuner = Retuner(plan, len(hosts)) if plan.flat_out and plan.method.retunes else None
+        tuner = Tuner(plan, retuner.rates if retuner else None)
+        if plan.code.method is not None:  # a user's method starts once it has its constants
+            first = tuner.damped(plan.options.momentum)
+            for slot in workers.slots:
+                part = first.for_host(slot.nodes, plan.ends(slot.nodes))
+                slot.link.tell(orders.Tune(part, workers.generation))
         looks = await ask_all(workers.slots, orders.Look(plan.needs_slopes), reports.Sample)
-        start, tuner = merge(workers.slots, looks), Tuner(plan, retuner.rates if retuner else None)
-        optima = start
+        optima = start = merge(workers.slots, looks)
         if plan.needs_optima:
             optima = merge(
                 workers.slots, await ask_all(workers.slots, orders.Optima(), reports.Sample)

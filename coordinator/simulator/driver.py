@@ -19,6 +19,7 @@ from .network import VirtualNetwork
 
 GRACE = 25.0  # units
 LAST_REST_SECONDS = 1.0
+HANG_SECONDS = 5.0  # the least real time without a sample, before a modelled run is suspect
 LAST_UNIT = 1e15  # past this a float cannot tell one unit from the next
 
 Stopwatch = Callable[["Simulation"], float]  # the seconds that count against --timeout
@@ -38,20 +39,31 @@ class Simulation:
         self.slopes = plan.needs_slopes
         self.monitor: Monitor | None = None
         self.deadline = stopwatch(self) + plan.options.startup_timeout  # and then the gossip's
+        self._due = monotonic() + plan.options.startup_timeout  # the next sample, in real time
 
     @property
     def late(self) -> bool:
+        """For the thread that guards against code that hangs, and so always by the real clock."""
+        return monotonic() > (self.deadline if self.stopwatch is wall_clock else self._due)
+
+    @property
+    def _spent(self) -> bool:
         return self.stopwatch(self) > self.deadline
 
     def run(self, launched: float) -> tuple[str, str]:
         """Return the status and its message."""
         plan, journal, network = self.plan, self.journal, self.network
+        journal.settle(plan)  # so that a method that fails at once still has its rivals' setting
         for spec, objective in zip(plan.specs, plan.problem.objectives, strict=True):
             network.add(spec, objective, plan.method)
         network.connect()
+        tuner = Tuner(plan)
+        if plan.code.method is not None:  # a user's method starts once it has its constants
+            first = tuner.damped(plan.options.momentum)
+            network.tune(first.for_host(self.nodes, plan.ends(self.nodes)))
         start = network.sample(0.0, self.slopes)
         optima = network.optima() if plan.needs_optima else start
-        self.monitor = monitor = Monitor(plan, journal, Tuner(plan), [self.nodes], start, optima.x)
+        self.monitor = monitor = Monitor(plan, journal, tuner, [self.nodes], start, optima.x)
         verdict = monitor.observe(0.0, start)
         checkpoint(journal, monitor)
         self._tune(monitor)
@@ -67,7 +79,9 @@ class Simulation:
 
     def halt(self) -> None:
         """From another thread: leave the stretch of virtual time that is being simulated."""
-        self.network.halted = self.journal.startup is not None
+        # Under another stopwatch, where a run ends must not depend on when this thread woke.
+        if self.stopwatch is wall_clock or self.stop.is_set():
+            self.network.halted = self.journal.startup is not None
 
     def _tune(self, monitor: Monitor) -> None:
         self.network.tune(monitor.damped().for_host(self.nodes, monitor.totals.ends[0]))
@@ -85,7 +99,8 @@ class Simulation:
         options, network, saved = self.plan.options, self.network, monotonic()
         last = min(options.max_units or LAST_UNIT, LAST_UNIT)
         while self._obey(monitor, verdict):
-            late = self.late or network.now >= last
+            self._due = monotonic() + max(options.timeout, HANG_SECONDS)
+            late = self._spent or network.now >= last
             if late or self.stop.is_set():
                 if self._rest(monitor):
                     break
@@ -122,7 +137,7 @@ class Simulation:
         deadline = network.now + 20 * GRACE + (80 + min(rounds, len(self.nodes))) * slowest
         patience = self.stopwatch(self) + LAST_REST_SECONDS
         while not (rested := network.finish(network.now, rounds)):
-            over = self.stop.is_set() or self.late
+            over = self.stop.is_set() or self._spent
             if network.next_event() > deadline or (over and self.stopwatch(self) > patience):
                 break
             network.halted = False
