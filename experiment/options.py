@@ -4,7 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import InitVar, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ AUTO = "auto"
 METHOD_NAMES = (AUTO, *METHODS)
 PRIMAL_FLAGS = ("step_size", "step_decay", "batch")
 DUAL_FLAGS = ("rates", "step", "epsilon", "momentum", "model")
+TUNABLE = ("step_size", "step_decay", "momentum", "penalty")  # a method may name one for --tune
 
 
 # What an option means for comparing two runs.
@@ -132,7 +133,8 @@ class Options:
     tol: float = _option("run", SETTING, 1e-6, v.number(0), "X", "stop at this error; 0 runs to the timeout")
     measure: str = _option("run", SETTING, AUTO, v.choice(AUTO, "local", "distance", "gradient"),
         "local|distance|gradient", "what the error is; auto is local where x* is quick to find")
-    timeout: float = _option("run", LIMIT, 60.0, v.limit, "TIME", "stop after this much wall-clock time")
+    timeout: float = _option("run", LIMIT, 60.0, v.limit, "TIME",
+        "stop after this much wall-clock time; for --tune, the work that such a time allows")
     max_units: float | None = _option("run", LIMIT, None, v.positive, "X", "stop after this many units")
     time_unit: float | str = _option("run", MACHINE, "auto", v.time_unit, "TIME",
         "auto, a duration such as 2ms, or 0 to inject nothing")
@@ -180,6 +182,15 @@ class Options:
         "simulations side by side (default: the cores)")
     # fmt: on
 
+    # The names that were set, at their defaults or not. It is no option, yet `replace` keeps it.
+    given: InitVar[frozenset[str]] = frozenset()
+
+    def __post_init__(self, given: frozenset[str]) -> None:
+        vars(self)["given"] = given
+
+    def was_given(self, name: str) -> bool:
+        return name in vars(self)["given"]
+
     def changed(self, changes: Mapping[str, Any], source: Path | None = None) -> "Options":
         """With the given values parsed and set. None stands for the default."""
         known = {option.name: option for option in fields(self)}
@@ -210,7 +221,9 @@ class Options:
             and method == AUTO
         ):
             parsed["method"] = automatic("average", is_narrow=True, dual_flags=True).name
-        return replace(self, **parsed)
+        reset = {_plain(key) for key, value in changes.items() if value is None}
+        given = (vars(self)["given"] | set(map(_plain, changes))) - reset
+        return replace(self, **parsed, given=given)
 
     @property
     def physical(self) -> bool:
@@ -272,8 +285,11 @@ def read_experiment(path: Path) -> tuple[Options, dict[str, Any]]:
         if isinstance(value, dict) and key != "delays":
             raise InputError(f"{path}: [{key}] is a section, but options go at the top level")
     options = Options().changed(table, path)
-    moved = located(options, path.parent, provenance) if provenance else {}
-    return replace(options, **moved).anchored(path.parent), provenance
+    if provenance:  # lossnet wrote this file, with all the defaults that nobody chose
+        chosen = (name for name in ROLES if getattr(options, name) != getattr(Options, name))
+        moved = located(options, path.parent, provenance)
+        options = replace(options, **moved, given=frozenset(chosen))
+    return options.anchored(path.parent), provenance
 
 
 def gather(file: str | os.PathLike[str] | None, changes: Mapping[str, Any]) -> Options:
