@@ -3,7 +3,7 @@
 import contextlib
 import fcntl
 import json
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
@@ -20,7 +20,8 @@ from . import resume
 from .api import File, PythonObserver, options_from
 from .jobs import Job, make_jobs
 from .manifest import Entry, Manifest
-from .parallel import carry_out
+from .parallel import Ended, carry_out
+from .repeat import faithful
 from .report.build import write_report
 from .report.words import comparison_command
 from .runs import Run, label, panels_of
@@ -104,6 +105,19 @@ def _placed(jobs: list[Job], manifest: Manifest) -> list[Options]:
     return placed
 
 
+def _endings(
+    jobs: list[Job], placed: list[Options], observer: Observer
+) -> Generator[Ended, None, None]:
+    for number, job in enumerate(jobs):
+        if job.failure:
+            job.failure.write(placed[number])
+            yield number, "failed", [f"{job.series} cannot run: {job.failure.why}"]
+    planned = [number for number, job in enumerate(jobs) if not job.failure]
+    with contextlib.closing(carry_out([placed[k] for k in planned], observer)) as endings:
+        for number, status, warnings in endings:
+            yield planned[number], status, warnings
+
+
 def _run_jobs(jobs: list[Job], manifest: Manifest, observer: Observer) -> list[Run]:
     sums = resume.input_sums(jobs)
     runs = {
@@ -112,7 +126,7 @@ def _run_jobs(jobs: list[Job], manifest: Manifest, observer: Observer) -> list[R
     todo = [job for job in jobs if job.key not in runs]
     placed = _placed(todo, manifest)
     observer.step(len(runs), len(jobs), "")
-    with contextlib.closing(carry_out(placed, observer)) as endings:
+    with contextlib.closing(_endings(todo, placed, observer)) as endings:
         for number, status, warnings in endings:
             job, out = todo[number], Path(str(placed[number].out))
             rehome(out)
@@ -133,7 +147,7 @@ def run_comparison(options: Options, observer: Observer) -> Comparison:
     manifest = resume.open_folder(options, old, unit)
     with _locked(folder := manifest.folder):
         resume.upgrade(manifest, options)
-        manifest.command = comparison_command(options, jobs, manifest)
+        manifest.command = faithful(comparison_command(options, jobs, manifest), options, folder)
         manifest.write()
         try:
             jobs = tuned(jobs, manifest, observer) if options.tune else jobs

@@ -1,19 +1,24 @@
 """The runs of a comparison, made so that no method has an advantage that it was not given by name."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from ..coordinator.cluster.placement import place_together
 from ..coordinator.cluster.time_unit import Costs, choose_unit
 from ..experiment import values
 from ..experiment.errors import InputError, listing, number_text
-from ..experiment.options import AUTO, ROLES, SEED, STUDY, VARIANT, Options
+from ..experiment.options import AUTO, ROLES, SEED, STUDY, TUNABLE, VARIANT, Options
 from ..experiment.outline import Outline
-from ..experiment.plan import Plan, prepare, rivals, with_method
+from ..experiment.plan import Plan, make_plan, prepare, rivals, with_method
+from ..experiment.user_code import describe_code
 from ..methods.base import CONJUGATE
 from ..node.system import cores
+from ..optim.custom import UserCodeError
+from .failure import Failure
+from .search import SEEDS
 
 _MODIFIERS = {
     "paper": "rates",
@@ -31,7 +36,8 @@ class Job:
     value: str
     options: Options
     step: str | None = None  # the dual step that it should come to, if that is known
-    tunable: tuple[str, float, float] | None = None  # what `--tune` may search, and in what range
+    tunable: str | None = None  # the option that `--tune` may search
+    failure: Failure | None = None  # if its method could not be planned
 
     @property
     def series(self) -> str:
@@ -45,9 +51,11 @@ class Job:
 def variant(method: Any) -> tuple[str, dict[str, Any]]:
     if not isinstance(method, str):
         return str(getattr(method, "__name__", "custom")), {"method": method}
-    changes, name = {}, method
-    while "+" in name:
-        rest, _, modifier = name.rpartition("+")
+    changes: dict[str, Any] = {}
+    name = method
+    # A plus before a digit belongs to a number, as in 1e+3.
+    while match := re.fullmatch(r"(.*)\+(?![0-9.])(.*)", name):
+        rest, modifier = match.groups()
         key, equals, value = (part.strip() for part in modifier.partition("="))
         if equals and "/" not in modifier:
             if ROLES.get(key := key.replace("-", "_")) != VARIANT or key == "method":
@@ -55,11 +63,12 @@ def variant(method: Any) -> tuple[str, dict[str, Any]]:
                 raise InputError(
                     f"--methods {method}: a method's own settings are {listing(list(own)[1:], 12)}"
                 )
-            changes[key] = value
         elif modifier in _MODIFIERS:
-            changes[_MODIFIERS[modifier]] = modifier
+            key, value = _MODIFIERS[modifier], modifier
         else:
             break
+        if changes.setdefault(key, value) != value:
+            raise InputError(f"--methods {method} gives {key.replace('_', '-')} two values")
         name = rest
     return method.rpartition("/")[2], {**changes, "method": name}
 
@@ -97,25 +106,46 @@ def _default_methods(options: Options, base: Outline, known: list[str]) -> list[
     return methods
 
 
-def _fair(listed: list[tuple[str, Options]], base: Outline) -> list[tuple[str, Outline]]:
+def _attempt(plan: Callable[[Options], Outline], options: Options) -> Outline | str:
+    """The plan, or why there is none."""
+    try:
+        made = plan(options)
+        if isinstance(made, Plan) and made.code.method is not None:
+            _ = made.tuning  # a user's class may work out its own
+        if options.tune and (own := made.method.tunable) and own[0] not in TUNABLE:
+            return f"its tunable names {own[0]!r}, and --tune can search only {listing(TUNABLE)}"
+    except (InputError, UserCodeError) as error:
+        return str(error)
+    except Exception as error:
+        if isinstance(options.method, str) and "method" not in options.files():
+            raise
+        return f"planning it raised {type(error).__name__}: {error}"
+    return made
+
+
+def _base(listed: list[Options]) -> Outline:
+    """The plan of the first method that has one. If none has, the input is at fault."""
+    reasons = []
+    for options in listed:
+        made = _attempt(partial(prepare, simulated=options.simulate), options)
+        if not isinstance(made, str):
+            return made
+        reasons.append(made)
+    raise InputError(reasons[0])
+
+
+def _fair(listed: list[Options], base: Outline) -> list[Outline | str]:
     """`--step auto` means one step for all the dual methods: the scalar one, unless all can do better."""
-    plans = [(name, with_method(base, options)) for name, options in listed]
-    free = [
-        p
-        for _, p in plans
+    plans = [_attempt(partial(with_method, base), options) for options in listed]
+    free = {
+        k: p
+        for k, p in enumerate(plans)
         if isinstance(p, Plan) and p.method.needs == CONJUGATE and p.options.step == AUTO
-    ]
-    if len({plan.step for plan in free}) < 2:
-        return plans
-    return [
-        (
-            name,
-            with_method(base, replace(plan.options, step="scalar"))
-            if any(plan is p for p in free)
-            else plan,
-        )
-        for name, plan in plans
-    ]
+    }
+    if len({plan.step for plan in free.values()}) > 1:
+        for k, plan in free.items():
+            plans[k] = with_method(base, replace(plan.options, step="scalar"))
+    return plans
 
 
 def _unit_for(plan: Outline) -> float:
@@ -134,17 +164,22 @@ def make_jobs(options: Options, known: list[str]) -> tuple[list[Job], float | No
     (swept, points), seeds = _sweep(options.sweep), seeds_of(options)
     if swept == "slowdown" and not (options.stragglers or options.straggler_nodes):
         raise InputError("a sweep of the slowdown needs --stragglers or --straggler-nodes")
+    if options.tune and (taken := sorted(set(seeds) & set(SEEDS))):
+        raise InputError(f"--tune keeps the seed {taken[0]} for its trials; measure on another")
     timed = options.time_unit == AUTO and not options.simulate and swept != "time_unit"
     jobs, unit, methods = [], 0.0, list(options.methods)
     for number, point in enumerate(points, 1):
         shared = options.changed({"seed": seeds[0], **({swept: point} if swept else {})})
-        first = variant(methods[0])[1] if methods else {"method": AUTO}
-        base = prepare(shared.changed(first), options.simulate)
+        base = _base([shared.changed(variant(method)[1]) for method in methods or [AUTO]])
+        if options.tune and not isinstance(base, Plan):
+            make_plan(base.options)  # the trials need all the data here
         methods = methods or _default_methods(options, base, known)
-        plans = _fair(
-            [(name, shared.changed(changes)) for name, changes in map(variant, methods)], base
-        )
-        unit = max([unit, *(_unit_for(plan) for _, plan in plans if timed and not shared.physical)])
+        listed = [shared.changed(variant(method)[1]) for method in methods]
+        for each in listed:
+            describe_code(each, "method", 0)  # a name or a file that does not exist is bad input
+        plans = _fair(listed, base)
+        if timed and not shared.physical:
+            unit = max([unit, *(_unit_for(plan) for plan in plans if not isinstance(plan, str))])
         value = getattr(shared, swept) if swept else ""
         text = number_text(value) if isinstance(value, float) else str(value)
         text = (
@@ -152,18 +187,17 @@ def make_jobs(options: Options, known: list[str]) -> tuple[list[Job], float | No
             if len(text) < 200 and "\n" not in text and " at 0x" not in text
             else f"number {number}"
         )
+        series = [
+            Job(name, swept, text, asked, failure=Failure(plan, base))
+            if isinstance(plan, str)
+            else Job(name, swept, text, plan.options, _step(plan), _tunable(plan))
+            for (name, _), asked, plan in zip(map(variant, methods), listed, plans, strict=True)
+        ]
         # Methods take turns, so that a machine's slow minutes do not all fall on one of them.
         jobs += [
-            Job(
-                name,
-                swept,
-                text,
-                replace(plan.options, seed=seed),
-                _step(plan),
-                _tunable(name, plan),
-            )
+            replace(job, options=replace(job.options, seed=seed))
             for seed in seeds
-            for name, plan in plans
+            for job in series
         ]
     if len({job.key for job in jobs}) < len(jobs):
         raise InputError("--methods or --sweep lists the same thing twice")
@@ -174,8 +208,7 @@ def _step(plan: Outline) -> str | None:
     return plan.step if isinstance(plan, Plan) and plan.method.needs == CONJUGATE else None
 
 
-def _tunable(listed: str, plan: Outline) -> tuple[str, float, float] | None:
-    """A parameter that the user has set stays as it is."""
-    if (found := plan.method.tunable) is None or found[0] in variant(listed)[1]:
-        return None
-    return found if getattr(plan.options, found[0]) == getattr(Options, found[0]) else None
+def _tunable(plan: Outline) -> str | None:
+    """A parameter that the user has set stays as it is. The method's range for it is not used."""
+    own = plan.method.tunable
+    return own[0] if own and not plan.options.was_given(own[0]) else None

@@ -15,18 +15,16 @@ from ..experiment.errors import InputError
 from ..experiment.estimate import DEFAULT_TOL, estimate_units
 from ..experiment.plan import Plan, rivals
 from ..optim.custom import UserCodeError
-from ..optim.models import Model
+from .effort import Prices, WorkClock
 
-BUDGET = 1.0  # seconds for each simulation, by a fixed cost model, so that a plan repeats
+BUDGET = 1.0  # modelled seconds for each simulation, so that a plan repeats
 FEWEST = 20  # exchanges an edge; a shorter simulation says nothing
 
 
 def _affordable(plan: Plan) -> float:
     """Units."""
-    objective, rates = plan.problem.objectives[0], plan.tuning.rates
-    each = 3e-5 + 3e-8 * objective.dim
-    if not objective.closed_form or not plan.method.takes_floats:
-        each += 1e-4 + (4e-9 * objective.features.stored if isinstance(objective, Model) else 0)
+    prices, rates = Prices.of(plan), plan.tuning.rates
+    each = 3 * prices.message + 2 * prices.one_pass  # an exchange or a gradient
     events = float(rates.expected.sum()) + plan.method.has_clock() * float(
         (1 / plan.node_time).sum()
     )
@@ -40,10 +38,10 @@ def _simulate(plan: Plan, units: float, tol: float, formula: float) -> float:
         seed=plan.options.seed + 1_000_000,
         max_units=units,
         tol=tol,
-        timeout=10 * BUDGET,
+        timeout=5 * BUDGET,  # for inner solves and Hessians, which cannot be foreseen
     )
     pilot = replace(plan, options=options, faults=())
-    simulation = Simulation(pilot, Journal(pilot, None, Observer()), threading.Event())
+    simulation = Simulation(pilot, Journal(pilot, None, Observer()), threading.Event(), WorkClock())
     try:
         with np.errstate(all="ignore"):
             status, _ = simulation.run(monotonic())

@@ -1,20 +1,19 @@
 """Open a comparison's folder, and tell which of its runs still stand."""
 
-import tempfile
 from dataclasses import replace
+from math import inf
 from pathlib import Path
 from typing import Any
 
 from ..experiment.errors import InputError
-from ..experiment.options import AUTO, LIMIT, MACHINE, SETTING, VARIANT, Options
+from ..experiment.options import AUTO, LIMIT, MACHINE, SETTING, TUNABLE, VARIANT, Options
 from ..results.digests import checksums, file_digest, input_files
 from ..results.folder import claim_folder
-from ..results.provenance import resolve
 from ..results.result import FORMAT
 from .jobs import Job
 from .manifest import MANIFEST, Manifest
 from .runs import Run
-from .setting import differing, signature
+from .setting import described, differing, signature
 
 
 def existing(options: Options) -> Manifest | None:
@@ -24,9 +23,7 @@ def existing(options: Options) -> Manifest | None:
 
 def _asked(options: Options) -> tuple[dict[str, Any], dict[str, str]]:
     """The options that all runs share, and the checksums of their inputs."""
-    with tempfile.TemporaryDirectory() as scratch:
-        table = resolve(replace(options, method=AUTO, seed=0), Path(scratch))
-    sums = table.pop("provenance")["sha256"]
+    table, sums = described(replace(options, method=AUTO, seed=0))
     return table | {"simulate": options.simulate}, sums
 
 
@@ -76,8 +73,8 @@ def _as_now(
 
 
 def upgrade(manifest: Manifest, options: Options) -> None:
-    if manifest.format < FORMAT:
-        manifest.format, (manifest.experiment, manifest.sha256) = FORMAT, _asked(options)
+    """Bring it to today's format, and to the limits that are asked now."""
+    manifest.format, (manifest.experiment, manifest.sha256) = FORMAT, _asked(options)
 
 
 def finished(manifest: Manifest, job: Job, sums: dict[str, str]) -> Run | None:
@@ -95,8 +92,10 @@ def finished(manifest: Manifest, job: Job, sums: dict[str, str]) -> Run | None:
     if recorded != sums or (job.step and job.options.step != AUTO and run.result.step != job.step):
         return None
     limits = signature(vars(job.options), {}, job.options.simulate)
-    if job.tunable and run.signature[job.tunable[0]] != limits[job.tunable[0]]:
-        return None  # it ran with `--tune` and this is without, or the other way round
+    if any(run.signature[name] != limits[name] for name in TUNABLE):
+        return None  # `--tune` has chosen otherwise, or is on for only one of the two
+    if (run.result.units_to_tol or 0.0) > (job.options.max_units or inf):
+        return None  # it would now be cut short
     cut_short = not run.result.converged and differing([run.signature, limits], [LIMIT])
     return None if cut_short else run
 

@@ -1,12 +1,23 @@
 """The one rule for whether two runs are the same setting. Comparing, resuming and reports use it."""
 
 import json
+import tempfile
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import Any
 
 from ..experiment.options import MACHINE, ROLES, SETTING, Options
+from ..results.provenance import resolve
 
 Signature = dict[str, Any]
+
+
+def described(options: Options) -> tuple[dict[str, Any], dict[str, str]]:
+    """The options as a run folder would record them, and the checksums of their inputs."""
+    with tempfile.TemporaryDirectory() as scratch:
+        table = resolve(options, Path(scratch))
+    sums = table.pop("provenance")["sha256"]
+    return table, sums
 
 
 def signature(table: Mapping[str, Any], checksums: Mapping[str, str], simulated: bool) -> Signature:

@@ -1,79 +1,130 @@
-"""`compare --tune`: search each method's parameter in the simulator, with the same effort for all."""
+"""`compare --tune`: search each method's parameter, unless it was found for these very inputs."""
 
-import math
-from dataclasses import replace
+import hashlib
+import json
+from dataclasses import asdict, replace
+from importlib.metadata import version
+from math import inf
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..coordinator.execute import execute
 from ..coordinator.observer import Observer
-from ..experiment.options import Options
+from ..experiment.options import INCIDENTAL, ROLES, STUDY, Options
+from ..node.system import cores
+from ..results.digests import file_digest
+from . import effort, search, trial
 from .jobs import Job
 from .manifest import Manifest
-from .parallel import side_by_side
+from .parallel import Task, side_by_side
+from .search import SEEDS, Ask, Search, value_at
+from .setting import described, signature
+from .trial import LOST, Trial, run_trial
 
-COARSE, FINE = 6, 4  # trials after the default: across the range, then around the best
+
+def fingerprint(options: Options, parameter: str) -> str:
+    """Of all that a tuning depends on."""
+    table, sums = described(replace(options, seed=0))
+    setting = signature(table, sums, simulated=True)
+    parts = [
+        parameter,
+        {name: v for name, v in setting.items() if ROLES.get(name) not in (INCIDENTAL, STUDY)},
+        options.time_unit,  # which converts the times of faults
+        [version(package) for package in ("lossnet", "numpy", "networkx")],
+        [file_digest(Path(str(module.__file__))) for module in (effort, search, trial)],
+    ]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
-def search(options: Options, name: str, low: float, high: float) -> dict[str, Any]:
-    """The best value is the quickest to the tolerance, or failing that the one with the least error."""
-    trials: list[dict[str, Any]] = []
+class _Tuning:
+    """The search for one series."""
 
-    def rank(trial: dict[str, Any]) -> tuple[float, float]:
-        return trial["time"] or math.inf, math.inf if trial["error"] is None else trial["error"]
+    def __init__(self, job: Job, parameter: str, inputs: str) -> None:
+        self.job, self.parameter, self.inputs = job, parameter, inputs
+        self.search = Search()
+        self._steps = self.search.steps()
+        self.asks = next(self._steps)  # empty once it has ended
 
-    def attempt(value: float | None) -> None:
-        # A trial need not go on once it has lost.
-        quickest = 1.05 * min(
-            (trial["units"] for trial in trials if trial["time"]), default=math.inf
+    def task(self, ask: Ask) -> Task:
+        options = self.job.options
+        limit = min(ask.max_units, options.max_units or inf)
+        changes: dict[str, Any] = {
+            self.parameter: value_at(ask.rung),
+            "seed": ask.seed,
+            "max_units": limit if limit < inf else None,
+            "timeout": options.timeout * ask.share,
+        }
+        return (replace(options, **changes),)
+
+    def take(self, outcomes: list[Trial]) -> None:
+        try:
+            self.asks = self._steps.send(outcomes)
+        except StopIteration:
+            self.asks = []
+
+    def record(self) -> dict[str, Any]:
+        trials = [{"value": value_at(r), **asdict(t)} for r, t in self.search.trials.items()]
+        checks = [
+            {"value": value_at(rung), "seed": seed, **asdict(check)}
+            for (rung, seed), check in self.search.checks.items()
+        ]
+        whole = all(each["status"] != LOST for each in trials + checks)
+        return {
+            "option": self.parameter,
+            "value": self.search.value,
+            "seed": SEEDS[0],
+            # A lost trial may be the machine's fault, so such a tuning is not used again.
+            "fingerprint": self.inputs if whole else None,
+            "trials": trials,
+            "checks": checks,
+        }
+
+
+def _carry_out(
+    tunings: list[_Tuning], how: Options, manifest: Manifest, observer: Observer
+) -> None:
+    # Enough searches at once to fill the cores, and no more, so that Ctrl-C loses little.
+    done, width = 0, len(tunings) if how.dask is not None else 2 * (how.jobs or cores())
+    while going := [tuning for tuning in tunings if tuning.asks][:width]:
+        tasks = [tuning.task(ask) for tuning in going for ask in tuning.asks]
+        found = dict(side_by_side(run_trial, tasks, how))
+        outcomes = (found[number] for number in range(len(tasks)))
+        for tuning in going:
+            tuning.take([next(outcomes) for _ in tuning.asks])
+            if not tuning.asks:
+                name, value = tuning.job.series, tuning.search.value
+                manifest.tuned[name] = tuning.record()
+                manifest.write()
+                done += 1
+                choice = f"{tuning.parameter} {value or 'not found'}"
+                observer.step(done, len(tunings), f"tuned {name}: {choice}")
+
+
+def _remarks(name: str, record: dict[str, Any]) -> list[str]:
+    trials, remarks = record["trials"] + record["checks"], []
+    if lost := [each["message"] for each in trials if each["status"] == LOST]:
+        remarks.append(f"{name}: {len(lost)} trials hung or died, and count as failed: {lost[0]}")
+    if record["value"] is None:
+        remarks.append(
+            f"{name} runs untuned, as no --{record['option'].replace('_', '-')} was stable"
+            + "".join([f": {t['message']}" for t in trials if t["status"] == "failed"][:1])
         )
-        limit = min(options.max_units or math.inf, quickest)
-        changes: dict[str, Any] = {"max_units": limit if limit < math.inf else None}
-        if value is not None:
-            changes[name] = float(f"{value:.3g}")
-        result = execute(chosen := replace(options, **changes), True, Observer(), keep=False)
-        fair = not result.backoffs and result.status != "diverged"
-        trials.append(
-            {
-                "value": getattr(chosen, name) or result.step_size,
-                "time": (result.units_to_tol or 1e-300) if result.converged and fair else None,
-                "units": result.units or 1.0,
-                "error": result.error if fair else None,
-            }
-        )
-
-    attempt(None)
-    for value in np.geomspace(low, high, COARSE).tolist():
-        attempt(value)
-    ratio = (high / low) ** (1 / (COARSE - 1))
-    for _ in range(FINE // 2):
-        best, ratio = min(trials, key=rank)["value"], ratio**0.5
-        attempt(best * ratio)
-        attempt(best / ratio)
-    return {
-        "option": name,
-        "value": min(trials, key=rank)["value"],
-        "seed": options.seed,
-        "trials": trials,
-    }
+    return remarks
 
 
 def tuned(jobs: list[Job], manifest: Manifest, observer: Observer) -> list[Job]:
     """The jobs with the values that were found. The manifest keeps them for a resumed comparison."""
-    seed = 1_000_000 + max(job.options.seed for job in jobs)
-    todo = {job.series: job for job in jobs if job.tunable and job.series not in manifest.tuned}
-    tasks = [
-        (replace(job.options, seed=seed), *job.tunable) for job in todo.values() if job.tunable
-    ]
-    for done, (number, found) in enumerate(side_by_side(search, tasks, jobs[0].options), 1):
-        manifest.tuned[name := list(todo)[number]] = found
-        manifest.write()
-        observer.step(done, len(tasks), f"tuned {name}: {found['option']} {found['value']:.3g}")
-    chosen = {name: {found["option"]: found["value"]} for name, found in manifest.tuned.items()}
-    return [
-        replace(job, options=replace(job.options, **chosen.get(job.series, {})))
-        if job.tunable
-        else job
-        for job in jobs
-    ]
+    series, stale = {job.series: job for job in jobs}, []
+    for name, job in series.items():
+        inputs = fingerprint(job.options, job.tunable) if job.tunable else ""
+        if manifest.tuned.get(name, {}).get("fingerprint") != inputs:
+            manifest.tuned.pop(name, None)
+            stale += [_Tuning(job, job.tunable, inputs)] if job.tunable else []
+    manifest.write()
+    _carry_out(stale, jobs[0].options, manifest, observer)
+    chosen: dict[str, dict[str, Any]] = {name: {} for name in series}
+    for name in series:
+        if record := manifest.tuned.get(name):
+            chosen[name] = {record["option"]: record["value"]} if record["value"] else {}
+            for remark in _remarks(name, record):
+                observer.warn(remark)
+    return [replace(job, options=replace(job.options, **chosen[job.series])) for job in jobs]

@@ -307,8 +307,8 @@ def test_tuning_gives_equal_effort_on_another_seed_and_is_recorded(monkeypatch):
     plain, tuned = (lossnet.compare(**options, tune=tune).summary for tune in (False, True))
     record = json.loads(Path("out/compare.json").read_text())["tuned"]
     assert {name: (len(found["trials"]), found["seed"] > 0) for name, found in record.items()} == {
-        "nids": (11, True),
-        "sync-admm": (11, True),
+        "nids": (17, True),
+        "sync-admm": (17, True),
     }
     assert tuned[0]["median"] < 0.8 * plain[0]["median"] and tuned[1] | {"speedup": 0} == plain[
         1

@@ -1,0 +1,27 @@
+"""Make the command that repeats a comparison tune what this one tuned, and keep what it kept."""
+
+import shlex
+from dataclasses import replace
+from pathlib import Path
+
+from ..experiment.errors import number_text
+from ..experiment.options import AUTO, TUNABLE, Options
+from ..results.folder import replace_file
+from ..results.provenance import experiment_text, resolve
+
+SHARED = "shared.toml"
+
+
+def faithful(command: str, options: Options, folder: Path) -> str:
+    """`command` leaves out the options that are at their defaults, and may name a run's file."""
+    words = shlex.split(command)
+    if words[2].endswith("experiment.toml"):
+        # A run's file holds its own method's settings, tuned ones too, which would pass to all.
+        table = resolve(replace(options, method=AUTO), folder)
+        replace_file(folder / SHARED, experiment_text(table))
+        words[2] = str(folder / SHARED)
+    for name in TUNABLE:
+        value = getattr(options, name)
+        if options.was_given(name) and (flag := f"--{name.replace('_', '-')}") not in words:
+            words += [flag, number_text(value)]
+    return shlex.join(words)
