@@ -23,6 +23,9 @@ class Pulse(ctypes.Structure):
         ("waited", ctypes.c_double),  # seconds asleep, and those that child processes computed
     )
 
+    limit: float
+    gossiping: bool
+
     @classmethod
     def shared(cls) -> "Pulse":
         pulse = cls.from_buffer(mmap.mmap(-1, ctypes.sizeof(cls)))

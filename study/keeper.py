@@ -117,8 +117,8 @@ class Keeper:
     def watch(self) -> Verdict:
         beats, since = -1, 0.0
         while True:
-            ready = select.select([self.link, self.woken], [], [], TICK)[0]
-            if self.link in ready:
+            ready = select.select([self.link.fileno(), self.woken], [], [], TICK)[0]
+            if self.link.fileno() in ready:
                 return "failed", "the simulation's process was told to end"
             if ready:
                 os.read(self.woken, 1024)

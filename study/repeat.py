@@ -4,10 +4,13 @@ import shlex
 from dataclasses import replace
 from pathlib import Path
 
+import tomli_w
+
 from ..experiment.errors import number_text
 from ..experiment.options import AUTO, TUNABLE, Options
+from ..experiment.places import relative
 from ..results.folder import replace_file
-from ..results.provenance import experiment_text, resolve
+from ..results.provenance import resolve, stored
 
 SHARED = "shared.toml"
 
@@ -18,8 +21,8 @@ def faithful(command: str, options: Options, folder: Path) -> str:
     if words[2].endswith("experiment.toml"):
         # A run's file holds its own method's settings, tuned ones too, which would pass to all.
         table = resolve(replace(options, method=AUTO), folder)
-        replace_file(folder / SHARED, experiment_text(table))
-        words[2] = str(folder / SHARED)
+        replace_file(folder / SHARED, tomli_w.dumps(stored(table, folder)))
+        words[2] = relative(folder / SHARED, Path.cwd())
     for name in TUNABLE:
         value = getattr(options, name)
         if options.was_given(name) and (flag := f"--{name.replace('_', '-')}") not in words:

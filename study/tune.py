@@ -18,7 +18,7 @@ from .manifest import Manifest
 from .parallel import Task, side_by_side
 from .search import SEEDS, Ask, Search, value_at
 from .setting import described, signature
-from .trial import LOST, Trial, run_trial
+from .trial import LOST, Trial, lost_trial, run_trial
 
 
 def fingerprint(options: Options, parameter: str) -> str:
@@ -86,7 +86,7 @@ def _carry_out(
     done, width = 0, len(tunings) if how.dask is not None else 2 * (how.jobs or cores())
     while going := [tuning for tuning in tunings if tuning.asks][:width]:
         tasks = [tuning.task(ask) for tuning in going for ask in tuning.asks]
-        found = dict(side_by_side(run_trial, tasks, how))
+        found = dict(side_by_side(run_trial, tasks, how, lost_trial))
         outcomes = (found[number] for number in range(len(tasks)))
         for tuning in going:
             tuning.take([next(outcomes) for _ in tuning.asks])

@@ -116,5 +116,5 @@ def test_an_old_comparison_with_absolute_paths_moves_with_its_data():
     text = Path("c/compare.json").read_text()
     assert json.loads(text)["format"] == 3 and "/gone" not in text
     Path("rows.csv").write_text("a,b,y\n1,2,0\n2,1,1\n")
-    with pytest.raises(lossnet.InputError, match="/gone/study/rows.csv"):
+    with pytest.raises(lossnet.InputError, match=r"/gone/study/rows\.csv"):
         lossnet.simulate("c/runs/nids_seed=0")
