@@ -76,6 +76,7 @@ class Method:
     vectors: ClassVar[int] = 1  # in a message: its first parts, which a compressor codes
     answers_with_step: ClassVar[bool] = False  # an answer is a change, not a state
     shares_state: ClassVar[bool] = False  # both ends must work on the very same two messages
+    newest_only: ClassVar[bool] = False  # a broadcast may leave out a message for a later one
     faster: ClassVar[str | None] = None  # the method to suggest when this one is too slow
 
     x: Vector
@@ -292,5 +293,5 @@ class Method:
         return None
 
     def hear(self, edge: Neighbour, received: Payload) -> None:
-        """A broadcast has arrived. Some are lost, and none comes after a later one."""
+        """A broadcast has arrived. An edge keeps their order, and loses one only to a fault."""
         raise NotImplementedError

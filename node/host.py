@@ -72,6 +72,9 @@ class Host:
     def sever(self, agent: Agent, edge: Edge, now: float, why: str) -> None:
         raise NotImplementedError
 
+    def congested(self, agent: Agent) -> bool:
+        return False
+
     def overflowed(self, node: int) -> None:
         self.overflow = node
 

@@ -168,6 +168,10 @@ class Mesh(Host):
         if (link := self.links.get(edge)) is not None:
             link.channel.close(why)
 
+    def congested(self, agent: Agent) -> bool:
+        links = filter(None, map(self.links.get, agent.edges))
+        return any(link.transport.get_write_buffer_size() > MAX_BACKLOG for link in links)
+
     def lose(self, link: Link, why: str) -> None:
         agent, edge = link.agent, link.edge
         del self.links[edge]

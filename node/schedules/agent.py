@@ -75,6 +75,9 @@ class Driver(Protocol):
 
     def gave_up(self, node: int, peer: int, now: float) -> None: ...
 
+    def congested(self, agent: "Agent") -> bool:
+        """Whether messages are piling up on one of its links."""
+
     def overflowed(self, node: int) -> None:
         """The node's message was not finite, and was not sent."""
 
@@ -102,6 +105,7 @@ class Agent:
 
     has_deadlines = False
     lossy = False  # a message may be left out where the link is congested
+    waits_for_uplink = False  # its next gradient begins only once its messages have left
 
     def __init__(
         self, method: Method, edges: list[Edge], settings: Settings, driver: Driver

@@ -18,20 +18,25 @@ from .schedule import Clocks, Schedule
 
 
 class BroadcastAgent(Agent):
-    """A message counts once its edge's delay has passed, unless a later one has come first."""
+    """A message counts once its edge's delay has passed, and those before it have counted.
 
-    lossy = True
+    Under `newest_only` a message does not wait for earlier ones, which are then left out.
+    """
+
+    waits_for_uplink = True
 
     def __init__(
         self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
     ) -> None:
         super().__init__(method, edges, settings, driver)
+        self.lossy = method.newest_only
         self.gradients = GradientClock(self, self._send)
         self.sent = 0
         self.order = count()
         self.latest: Payload = None  # of its own messages
         self.arriving: list[tuple[float, int, int, Edge, Payload]] = []  # a heap, by due time
         self.heard: dict[Edge, int] = {}  # the number of each neighbour's latest message
+        self.last_due: dict[Edge, float] = {}
 
     def blank(self) -> None:
         super().blank()
@@ -76,15 +81,20 @@ class BroadcastAgent(Agent):
         if kind != ROUND or not alike(payload, self.latest):
             raise PeerError(f"{NAMES[kind]} of the wrong kind or shape in a broadcast")
         if self.frozen:
-            edge.inbox[:] = [message]
-        else:
-            edge.led += self.index < edge.peer
-            heappush(self.arriving, (now + hold, next(self.order), number, edge, payload))
+            if self.lossy:
+                edge.inbox.clear()
+            edge.inbox.append(message)
+            return
+        edge.led += self.index < edge.peer
+        due = now + hold
+        if not self.lossy:
+            self.last_due[edge] = due = max(due, self.last_due.get(edge, due))
+        heappush(self.arriving, (due, next(self.order), number, edge, payload))
 
     def catch_up(self, now: float) -> None:
         while self.arriving and self.arriving[0][0] <= now:
             *_, number, edge, payload = heappop(self.arriving)
-            if number > self.heard.get(edge, 0):
+            if not self.lossy or number > self.heard.get(edge, 0):
                 self.heard[edge] = number
                 self.method.hear(edge, payload)
 

@@ -33,7 +33,9 @@ class GradientClock:
         elif pace is not None:
             wait = agent.rng.expovariate(1.0) * max(pace - busy, 0.0)
         elif machine is not None:
-            wait = max(self.began + machine.rest, machine.free_at * agent.lossy, now) - now
+            wait = (
+                max(self.began + machine.rest, machine.free_at * agent.waits_for_uplink, now) - now
+            )
         elif agent.settings.adaptive:  # flat out: about one gradient for each exchange
             wait = min((edge.took for edge in agent.edges), default=0.0) * agent.has_deadlines
         else:  # where events are instant, they come at the node's rate
@@ -50,6 +52,9 @@ class GradientClock:
             agent.method.descend(gradient, point)
             self.after(now)
             self.wind(now)
+            return
+        if agent.waits_for_uplink and not agent.lossy and agent.driver.congested(agent):
+            agent.driver.set(self.alarm, now + agent.delay / 4)
             return
         point = agent.method.point()
         if not bounded(point):
