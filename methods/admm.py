@@ -7,7 +7,7 @@ with one quasi-Newton step before each exchange. Then
     λ += α·ρ(x_i − x_j)/2        m += α·((x_i + x_j)/2 − m)
 
 The two ends agree on ρ at their exchanges 1, 2, 4, 8, …, each from its own curvature, and
-raise it while they stay apart.
+raise it while they stay apart. `optim/firmness.py` keeps it from collapsing with the curvature.
 
 After Wei and Ozdaglar, "On the O(1/k) convergence of asynchronous distributed alternating direction
 method of multipliers". The single step and the penalties are lossnet's own, and have no proof.
@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from ..optim.firmness import Firmness, evened, weighed, window
 from ..optim.objectives import Objective
 from ..optim.penalties import choose_form
 from ..optim.proximal import ProximalSolver, Term
@@ -56,7 +57,7 @@ class ADMM(Method):
     schedule = EDGE_LOCKS
     survives = EVERYTHING
 
-    solver: ProximalSolver  # with x; λ, m, ρ and its boost are in each edge's ledger entry
+    solver: ProximalSolver  # with x; λ, m, ρ and what sets ρ are in each edge's ledger entry
     stepped_for: list[Term | None] | None  # the terms of the latest step
     terms: list[Term | None]  # those that the latest task took
     changed: set[Neighbour]  # the edges whose terms have changed since
@@ -93,28 +94,49 @@ class ADMM(Method):
     def apply(
         self, edge: Neighbour, offer: Payload, answer: Payload, gains: Gains, sign: float
     ) -> Vector:
-        entry = edge.entry
+        entry, form = edge.entry, self.form
         self.changed.add(edge)
         agreeing = type(offer) is tuple
         first, second = (offer[0], answer[0]) if agreeing else (offer, answer)
         gap, mean = first - second, (first + second) / 2
         if not entry.shared:
-            entry.shared = mean, self._agreed(offer, answer, edge.lead * self.form.caution(1)), 1.0
-        middle, penalty, boost = entry.shared
-        pull, shift, agreed = self.form.times(penalty, gap), mean - middle, penalty
+            entry.shared = self._first_terms(edge, mean, offer, answer)
+        middle, penalty, floor, numbers = entry.shared
+        boost, *notes = numbers.tolist()
+        pull, shift, agreed = form.times(penalty, gap), mean - middle, penalty
+        share, gaps, shifts, last_gap = notes
+        if form.varies:
+            notes = [share, gaps + weighed(floor, gap), shifts + weighed(floor, shift), last_gap]
+            if (entry.count + 1) % (length := window(entry.count + 1)) == 0:
+                size = weighed(floor, first) + weighed(floor, second)
+                notes = list(Firmness(*notes).revised(length, size))
         if agreeing and entry.count:
-            if entry.count >= BALANCE_FROM and self.form.varies:
-                boost = balanced(boost, gap.dot(pull), shift.dot(self.form.times(penalty, shift)))
-            agreed = self._agreed(
-                offer, answer, edge.lead * boost * self.form.caution(entry.count + 1)
-            )
-        entry.shared = middle + RELAXATION * shift, agreed, boost
+            if entry.count >= BALANCE_FROM and form.varies:
+                boost = balanced(boost, gap.dot(pull), shift.dot(form.times(penalty, shift)))
+            scale = edge.lead * boost * form.caution(entry.count + 1)
+            agreed = form.plus(form.penalty(*self._told(offer, answer, scale)), notes[0] * floor)
+        elif notes[0] != share:
+            agreed = form.plus(penalty, (notes[0] - share) * floor)
+        entry.shared = middle + RELAXATION * shift, agreed, floor, np.array([boost, *notes])
         return pull * (sign * RELAXATION / 2)
 
-    def _agreed(self, offer: Payload, answer: Payload, boost: float) -> Array:
+    def _told(self, offer: Payload, answer: Payload, scale: float) -> tuple[Array, float, float]:
+        """The mean of the ends' curvatures and of their σ, and the gain that makes them a penalty."""
         share, sigma = offer[2] + answer[2]
-        gain = boost * self.constants.get("gain", 1.0)
-        return self.form.penalty((offer[1] + answer[1]) / share, sigma / share, gain)
+        return (
+            (offer[1] + answer[1]) / share,
+            sigma / share,
+            scale * self.constants.get("gain", 1.0),
+        )
+
+    def _first_terms(
+        self, edge: Neighbour, middle: Array, offer: Payload, answer: Payload
+    ) -> tuple[Vector, ...]:
+        form = self.form
+        mean, sigma, gain = self._told(offer, answer, edge.lead * form.caution(1))
+        floor = gain * evened(form.diagonal(mean), sigma)
+        penalty = form.plus(form.penalty(mean, sigma, gain), form.first_floor * floor)
+        return middle, penalty, floor, np.array([1.0, *Firmness(form.first_floor)])
 
     def repair(self, edge: Neighbour, gain: Vector) -> None:
         self.changed.add(edge)
@@ -144,7 +166,7 @@ class ADMM(Method):
         return self.solver.point
 
     def longest(self) -> int:
-        return 2 * self.node.objective.dim + self.form.size + 2
+        return 3 * self.node.objective.dim + self.form.size + 5
 
     def hessian_passes(self) -> float:
         return self.node.objective.hessian_passes(
@@ -168,7 +190,7 @@ class ADMM(Method):
     @classmethod
     def numbers_held(cls, objective: Objective, nodes: int, edges: int) -> int:
         form = choose_form(objective, nodes, edges)
-        vectors = (8 + 2 * form.memory) * nodes + 10 * edges
+        vectors = (8 + 2 * form.memory) * nodes + 12 * edges
         return vectors * objective.dim + (4 * edges + 4 * nodes) * form.size
 
     @classmethod

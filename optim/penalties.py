@@ -23,6 +23,7 @@ class Form:
     varies = True  # from node to node, by more than their shares of the rows
     slowness = 1.0  # roughly how many times a matrix's exchanges it needs
     effort = 1.0  # roughly how many gradients' time it takes to measure and invert
+    first_floor = 3e-3  # the share of the starting curvature that a penalty holds at first
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
@@ -47,6 +48,12 @@ class Form:
         """From the mean of what the two ends told, and of their σ."""
         return gain * mean
 
+    def diagonal(self, told: Array) -> Array:
+        return told
+
+    def plus(self, matrix: Array, diagonal: Array) -> Array:
+        return matrix + diagonal
+
     def times(self, matrix: Array, vector: Array) -> Array:
         return matrix * vector
 
@@ -64,7 +71,7 @@ class Scalar(Form):
     """For averaging, where one number is the whole Hessian."""
 
     name, size, memory = "scalar", 1, 0
-    varies = False
+    varies, first_floor = False, 0.0
 
     def measure(self, x: Array, slope: Array, cost: Cost) -> Array:
         return np.array([self.objective.sigma])
@@ -98,6 +105,14 @@ class Matrix(Form):
 
     def penalty(self, mean: Array, floor: float, gain: float) -> Array:
         return super().penalty(mean, floor, gain).take(_triangle(self.side)[1])
+
+    def diagonal(self, told: Array) -> Array:
+        return told.take(_triangle(self.side)[1].diagonal())
+
+    def plus(self, matrix: Array, diagonal: Array) -> Array:
+        total = matrix.copy()
+        total.flat[:: self.side + 1] += diagonal
+        return total
 
     def times(self, matrix: Array, vector: Array) -> Array:
         if len(vector) == self.side:
@@ -139,6 +154,7 @@ class Diagonal(Form):
     """The penalty is the geometric mean of σ and the diagonal, which overstates most curvature."""
 
     name, slowness, effort = "diagonal", 5.0, 2.0
+    first_floor = 1.0  # a weak σ makes that mean far too loose while the nodes are far apart
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
