@@ -220,7 +220,7 @@ class Options:
             and isinstance(method := parsed.get("method", self.method), str)
             and method == AUTO
         ):
-            parsed["method"] = automatic("average", is_narrow=True, dual_flags=True).name
+            parsed["method"] = automatic("average", suits_dual=True, dual_flags=True).name
         reset = {_plain(key) for key, value in changes.items() if value is None}
         given = (vars(self)["given"] | set(map(_plain, changes))) - reset
         return replace(self, **parsed, given=given)

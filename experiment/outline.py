@@ -19,7 +19,7 @@ from .errors import InputError
 from .faults import parse_fault
 from .graphs.network import Network, build_network
 from .options import AUTO, PRIMAL_FLAGS, Options
-from .problem import kind_of
+from .problem import Draft, kind_of
 from .user_code import describe_code
 from .values import duration
 
@@ -80,18 +80,20 @@ class Outline:
             compress=options.compress,
         )
 
-    def usual_method(self, dim: int, states_constants: bool) -> type[Method]:
+    def usual_method(self, draft: Draft, states_constants: bool) -> type[Method]:
         """What `--method auto` would run on such a problem."""
         options = self.options
         primal = options.primal_flags or not states_constants
-        is_narrow = narrow(len(self.network.names), dim)
-        return automatic(kind_of(options), is_narrow, options.dual_flags, primal)
+        # ADMM takes fewer compressors than the dual methods do.
+        short = draft.fewest_rows < draft.recipes[0].dim and not options.compress
+        suits_dual = narrow(len(self.network.names), draft.recipes[0].dim) and not short
+        return automatic(kind_of(options), suits_dual, options.dual_flags, primal)
 
-    def with_problem(self, dim: int, states_constants: bool = True) -> "Outline":
+    def with_problem(self, draft: Draft, states_constants: bool = True) -> "Outline":
         """`--method auto` is settled only once the problem is known."""
         if self.code.method is not None or self.options.method != AUTO:
             return self
-        return replace(self, method=self.usual_method(dim, states_constants))
+        return replace(self, method=self.usual_method(draft, states_constants))
 
     @cached_property
     def specs(self) -> list[NodeSpec]:

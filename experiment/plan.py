@@ -19,6 +19,7 @@ from ..optim.rates import Rates
 from ..optim.steps import Curvature, Steps
 from ..optim.vectors import Array
 from ..protocol.compression import TOPK, Compressor
+from ..protocol.faults import change_times, conditions_at
 from ..protocol.reports import NodeFacts
 from .data.scaling import MAX_FILLED
 from .errors import InputError, listing
@@ -77,6 +78,15 @@ class Plan(Outline):
         return self.timing.node_time if self.timing else self.network.node_delay
 
     @cached_property
+    def worst_time(self) -> Array:
+        """The same, while the faults slow each node most."""
+        worst = self.node_time.copy()
+        for time in change_times([fault for fault in self.faults if fault.kind == "slow"]):
+            for node, factor in conditions_at(self.faults, time).slow.items():
+                worst[node] = max(worst[node], self.node_time[node] * factor)
+        return worst
+
+    @cached_property
     def facts(self) -> Facts:
         """At the start of the run."""
         exact = self.problem.kind == "ridge"
@@ -101,6 +111,7 @@ class Plan(Outline):
             self.as_printed and not self.flat_out,
             example,
             float(self.node_time.max()),
+            self.worst_time,
             self.options.step_size,
             self.options.step_decay,
             self.options.penalty,
@@ -192,7 +203,7 @@ def rivals(known: Outline, usual: type[Method]) -> dict[str, Outline]:
 def _fit(outline: Outline, draft: Draft, objectives: list[Objective]) -> tuple[Outline, str | None]:
     """Settle the method, refuse it if it cannot take the problem here, and name its form."""
     first, nodes, edges = objectives[0], len(objectives), len(outline.network.edges)
-    outline = outline.with_problem(first.dim, all(f.states_constants for f in objectives))
+    outline = outline.with_problem(draft, all(f.states_constants for f in objectives))
     method, options = outline.method, outline.options
     if (
         draft.held_out

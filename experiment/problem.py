@@ -43,6 +43,11 @@ class Draft:
     held_out: Recipe | None  # the rows of `--test`
     read: tuple[str, ...]  # what the tables were taken for, in words
 
+    @property
+    def fewest_rows(self) -> float:
+        """At any node. Where the rows stay on other hosts, the mean stands for it."""
+        return min(r.total_rows / r.nodes if r.y is None else len(r.y) for r in self.recipes)
+
 
 @dataclass(frozen=True)
 class Problem(Draft):

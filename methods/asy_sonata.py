@@ -11,6 +11,8 @@ Tian, Sun and Scutari, "Achieving linear convergence in distributed asynchronous
 
 import math
 
+import numpy as np
+
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
 from .base import BROADCAST, Method, Neighbour
@@ -22,6 +24,7 @@ class AsySonata(Method):
     citation = "Tian, Sun and Scutari"
     schedule = BROADCAST
     proof = "at small steps"
+    newest_only = True
 
     tracker: Vector
     slope: Vector  # at x
@@ -65,4 +68,8 @@ class AsySonata(Method):
     def default_step(cls, facts: Facts, rates: Rates) -> float:
         # A slow node gathers its neighbours' sums for long, and then steps on all of them at once.
         spread = float(rates.delay.max() / rates.delay.min()) if len(rates.delay) else 1.0
-        return 0.3 / math.sqrt(spread)
+        # Most of the tracker ends up at a hub that is much slower than its neighbours.
+        graph, time = facts.steps.graph, facts.worst_time
+        lag = time * graph.largest_at_nodes(1 / np.minimum(time[graph.i], time[graph.j]))
+        crowd = np.minimum(graph.at_nodes(np.ones(len(rates.delay))), 1.5 ** np.minimum(lag, 99))
+        return min(0.3 / math.sqrt(spread), 4 / float(crowd.max(initial=1)) ** 2)

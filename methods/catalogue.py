@@ -47,15 +47,16 @@ METHODS: dict[str, type[Method]] = {
 
 
 def automatic(
-    problem: str, is_narrow: bool, dual_flags: bool, primal: bool = False
+    problem: str, suits_dual: bool, dual_flags: bool, primal: bool = False
 ) -> type[Method]:
     """What `--method auto` runs. The dual methods need an exact ∇f* at each exchange.
 
+    `suits_dual` means that each node can hold its Hessian, and has the rows to fill it.
     `primal` means that a step or a batch was given, or that the objective states no σ and L.
     """
     if primal:
         return GradientTracking
-    cheap = problem in ("average", "custom") or (problem == "ridge" and is_narrow)
+    cheap = problem in ("average", "custom") or (problem == "ridge" and suits_dual)
     return CACDM if cheap or dual_flags else ADMM
 
 

@@ -112,7 +112,10 @@ class DADAO(Method):
         return (self.state[Z] + 2 * self.state[Z_TILDE]) / 3
 
     def repair(self, edge: Neighbour, gain: Vector) -> None:
-        self.state = self.state + np.outer([0, 0, 0, 0, 1, 1], gain)
+        # The gain is made of exchanges, each of which moved z̃ far more than z.
+        lead = self.constants["lead"]
+        shares = np.array([0, 0, 0, 0, 0.5, lead]) * 3 / (0.5 + 2 * lead)
+        self.state = self.state + np.outer(shares, gain)
 
     @classmethod
     def tuning(cls, facts: Facts, rates: Rates) -> Tuning:

@@ -20,6 +20,7 @@ class Facts:
     as_printed: bool = False  # constants follow the paper, not our tuning
     objective: Objective | None = None  # any node's, for its kind and size, if one is at hand
     slowest: float = 1.0  # the largest delay of a node
+    worst_time: Array = field(default_factory=lambda: np.ones(1))  # of each node's gradients
     step_size: float | None = None
     step_decay: float | None = None
     penalty: float = 1.0

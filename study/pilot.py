@@ -76,7 +76,7 @@ def expected_units(plan: Plan) -> tuple[float, str]:
 
 def ranking(plan: Plan) -> list[dict[str, Any]]:
     """The plan's method and those that `compare` would run, quickest first."""
-    usual = plan.usual_method(plan.problem.dim, plan.problem.strongly_convex)
+    usual = plan.usual_method(plan.problem, plan.problem.strongly_convex)
     plans = {plan.method.name: plan}
     for name, rival in rivals(plan, usual).items():
         if isinstance(rival, Plan):

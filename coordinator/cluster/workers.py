@@ -101,7 +101,7 @@ class Workers:
             plan, facts = outline, await self._equip_all(outline.problem.recipes)
         else:
             draft = await survey(outline, self.slots, self.journal)
-            self.outline = outline = outline.with_problem(draft.recipes[0].dim)
+            self.outline = outline = outline.with_problem(draft)
             facts = await self._equip_all(draft.recipes)
             plan = complete(
                 outline,
