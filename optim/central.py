@@ -1,13 +1,14 @@
 """The central solution x*, which only serves to measure the error."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from .models import MAX_MATRIX_DIM
+from .models import MAX_MATRIX_DIM, Model
 from .objectives import Average, Cost, Objective
-from .solvers import Newton, QuasiNewton
-from .vectors import Array
+from .solvers import Inverter, Newton, QuasiNewton
+from .vectors import Array, norm
 
 
 def whole_gradient(objectives: Sequence[Objective], x: Array) -> Array:
@@ -34,3 +35,43 @@ def minimise_sum(objectives: Sequence[Objective]) -> Array:
     )
     x = newton(zero)
     return x - newton.direction(x, newton.grad(x))
+
+
+class Descent:
+    """Goes from a point towards the minimum of a sum, a step at a time."""
+
+    def __init__(self, objectives: Sequence[Objective], start: Array) -> None:
+        first, self.cost = objectives[0], Cost()
+        self.sigma = sum(f.sigma * f.states_constants for f in objectives)
+        known = first.dim, self.sigma, sum(f.smoothness for f in objectives), self.cost
+        grad = partial(whole_gradient, objectives)
+        self._solver: Inverter = (
+            Newton(grad, partial(whole_hessian, objectives), *known)
+            if isinstance(first, Model) and first.dim <= MAX_MATRIX_DIM
+            else QuasiNewton(grad, *known)
+        )
+        self._solver.x, self._zero = start, np.zeros(first.dim)
+        self._points = self._solver.descent(self._zero)
+        self.x, self.slope, _ = next(self._points)
+        self.fall = 0.0  # of the sum so far, by the trapezoid rule
+
+    @property
+    def ended(self) -> bool:
+        return self._solver.is_exact(self.x, norm(self.slope), self._zero)
+
+    @property
+    def radius(self) -> float:
+        """How far the minimum of a strongly convex sum can be from `x`."""
+        return 0.0 if self.ended else norm(self.slope) / self.sigma
+
+    def step(self) -> None:
+        x, slope, _ = next(self._points)
+        self.fall += float((self.slope + slope) @ (self.x - x)) / 2
+        self.x, self.slope = x, slope
+
+
+def fall_between(objectives: Sequence[Objective], start: Array, end: Array) -> float:
+    """How much lower the sum is at `end`, from its gradients along the way."""
+    places, weights = np.polynomial.legendre.leggauss(8)
+    slopes = [whole_gradient(objectives, start + (end - start) * (1 + t) / 2) for t in places]
+    return float(weights @ np.array(slopes) @ (start - end)) / 2

@@ -1,7 +1,9 @@
 """Solve ∇f(x) = dual for a strongly convex f, without values of f."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from math import inf
 
 import numpy as np
 
@@ -12,6 +14,7 @@ Map = Callable[[Array], Array]
 
 # The relative accuracy of x. Its square lies far below any error that a run is asked for.
 ACCURACY = 1e-11
+MOST_ROUND_OFF = 1e4  # times the usual
 
 
 class Inverter:
@@ -45,18 +48,37 @@ class Inverter:
         raise NotImplementedError
 
     def __call__(self, dual: Array) -> Array:
+        best = inf, self.x, self.slope
+        for x, slope, size in islice(self.descent(dual), self.patience):
+            if self.is_exact(x, size, dual):
+                self.x, self.slope = x, slope
+                return x
+            if size < best[0]:
+                best = size, x, slope
+        # A gradient that sums many terms, or cancels large ones, has more than the usual round-off.
+        if not self.is_exact(best[1], best[0] / MOST_ROUND_OFF, dual):
+            raise ArithmeticError(
+                f"could not invert the gradient (the residual stays at {best[0]:.1e}); "
+                "it must be continuous, and exact to round-off"
+            )
+        _, self.x, self.slope = best
+        return self.x
+
+    def is_exact(self, x: Array, size: float, dual: Array) -> bool:
+        """Whether a residual of that size is all that round-off allows."""
+        per_length = max(ACCURACY * self.sigma, 2e-15 * self.smoothness)
+        return not size > 2e-15 * (self.scale + norm(dual)) + per_length * norm(x)
+
+    def descent(self, dual: Array) -> Iterator[tuple[Array, Array, float]]:
+        """Each point from the last solution on, with its gradient and its residual's size."""
         if self.slope is None:
             self.slope = self.grad(self.x)
             self.scale = norm(self.slope)
         x, slope = self.x, self.slope
         residual = slope - dual
         size = best = norm(residual)
-        noise = 2e-15 * (self.scale + norm(dual))
-        per_length = max(ACCURACY * self.sigma, 2e-15 * self.smoothness)
-        for _ in range(self.patience):
-            if not size > noise + per_length * norm(x):
-                self.x, self.slope = x, slope
-                return x
+        while True:
+            yield x, slope, size
             move = self.direction(x, residual)
             for _ in range(60):
                 trial = x - move
@@ -72,10 +94,6 @@ class Inverter:
             self.learn(trial - x, trial_slope - slope, left_size / size)
             x, slope, residual, size = trial, trial_slope, left, left_size
             best = min(best, size)
-        raise ArithmeticError(
-            f"could not invert the gradient (the residual stays at {best:.1e}); "
-            "it must be continuous, and exact to round-off"
-        )
 
 
 class Newton(Inverter):

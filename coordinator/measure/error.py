@@ -15,9 +15,6 @@ from ...protocol.faults import change_times, conditions_at
 from ...protocol.reports import Sample
 
 NOISE = 1e-18  # an error this small moves about by round-off alone
-MOST_SLACK = (
-    100  # how far the divisor may pass n‖x*‖²; a spike passes it n-fold, which stays allowed
-)
 
 
 def _check_scale(values: Array) -> Array:
@@ -32,7 +29,7 @@ def _squares(rows: Array) -> float:
     return float(np.vdot(rows, rows))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Part:
     nodes: Indices
     best: Array | None  # the optimum of its own data, where the measure uses one
@@ -72,26 +69,6 @@ class ErrorMeter:
             divisor = size or self.divisor
         return Part(np.array(nodes), best, divisor, pull)
 
-    def strictness(self, sample: Sample) -> float:
-        """The share of the tolerance that the error must reach for the nodes to be near the answer.
-
-        It is under 1 only where a few far optima make up nearly all of `local`'s divisor.
-        """
-        if self.plan.measure != "local":
-            return 1.0
-        shares = [1.0]
-        for part in self.parts:
-            count = len(part.nodes)
-            centre = sample.x[part.nodes].mean(axis=0) if part.best is None else part.best
-            scale = norm(centre) ** 2
-            if self.plan.problem.kind in ("average", "custom"):  # whose answer may well be zero
-                scale = max(
-                    scale, float(np.median(((self.optima[part.nodes] - centre) ** 2).sum(axis=1)))
-                )
-            if count * scale > 1e-21 * part.divisor:
-                shares.append(max(4 * count, MOST_SLACK) * count * scale / part.divisor)
-        return max(min(shares), 1e-12)
-
     def _starting_pull(self, nodes: list[int]) -> float:
         problem, x = self.plan.problem, self.start.x[nodes]
         if self.start.slopes is not None:
@@ -102,8 +79,14 @@ class ErrorMeter:
             # The same for all methods: those that start from their own optima count from zero.
             origin = 0 * x[0] if self.plan.method.needs == CONJUGATE else x.mean(axis=0)
             slopes, floor = np.array([problem.objectives[k].grad(origin) for k in nodes]), 0.0
-        _check_scale(slopes)
-        return max(_squares(slopes.sum(axis=0)), 1e-12 * _squares(slopes), floor**2) or 1.0
+        whole, each = _squares(_check_scale(slopes).sum(axis=0)), _squares(slopes)
+        unmoved = whole <= 1e-24 * each and len(nodes) == len(self.start.x)
+        if unmoved and not problem.strongly_convex and self.plan.options.tol:
+            raise InputError(
+                "the start is a stationary point, which without `sigma` may as well be a maximum "
+                "or a saddle; give the objective another `start`, the same for all nodes"
+            )
+        return max(whole, 1e-12 * each, floor**2) or 1.0
 
     def advance(self, now: float) -> None:
         """Follow the schedule. Only a fault that never ends can split the network."""
@@ -134,14 +117,14 @@ class ErrorMeter:
         if part.best is not None:
             off, least = _squares(rows - part.best), norm(part.best)
         else:
-            off, least = self._bound(part, rows, sample)
+            off, least = self.bound(part, rows, sample)
         if self.plan.measure == "local":
             return off / part.divisor
         if least:
             return off / (len(rows) * least**2)
         return off / part.divisor if part.best is not None else math.inf if off else 0.0
 
-    def _bound(self, part: Part, rows: Array, sample: Sample) -> tuple[float, float]:
+    def bound(self, part: Part, rows: Array, sample: Sample) -> tuple[float, float]:
         """The most that Σ‖x_i − x*‖² can be, and about the least that ‖x*‖ can."""
         assert sample.slopes is not None
         problem, mean = self.plan.problem, rows.mean(axis=0)

@@ -16,11 +16,14 @@ from ..journal import Journal
 from ..tuner import Tuner
 from .error import ErrorMeter
 from .floor import FloorWatch
+from .nearness import Nearness
 from .scores import Scorer, Scores
 from .stopping import StoppingRule, Verdict
 from .totals import Totals
+from .wander import WanderWatch, remedies
 
 TRACED_EXCHANGES = 10_000
+STATIONARY = "the point is stationary; without `sigma`, nothing shows that it is a minimum"
 
 
 def _awaits_slopes(sample: Sample) -> bool:
@@ -42,6 +45,13 @@ class Monitor:
     ) -> None:
         self.plan, self.journal, self.tuner = plan, journal, tuner
         self.meter = ErrorMeter(plan, start, optima)
+        self.nearness = Nearness(plan, self.meter)
+        self.held_back = (
+            ""  # why an error within the tolerance was not enough, when it last was not
+        )
+        self.first_held_back = ""
+        self.confirming = 0.0  # seconds that it took to find that out
+        self.wander = WanderWatch(plan)
         self.scorer = Scorer(plan)
         self.watch = FloorWatch(plan)
         self.floor: float | None = None
@@ -89,20 +99,32 @@ class Monitor:
                 text = f"end of {describe(fault, self.plan.network.names)}"
                 self.journal.event(fault.back, "fault", text)
 
-    def _measure(self, now: float, sample: Sample) -> None:
+    def _measure(self, now: float, sample: Sample, at_rest: bool = False) -> None:
         journal = self.journal
         self._note_faults(now)
         self.meter.advance(now)
         self.now, self.sample = now, sample
         self.error = self.meter.error(sample)
-        if self.error <= self.plan.options.tol:
-            self.stopping.tol = self.plan.options.tol * self.meter.strictness(sample)
+        if self.plan.options.tol and self.error <= self.plan.options.tol:
+            self._confirm(sample, at_rest)
         row = self._row(final=False)
         self.watch.times.append(now)
         if journal.folder is not None:
             row["iterate"] = journal.folder.add_sample(row, sample.x)
         for name, column in self.curve.items():
             column.append(nan if row[name] is None else row[name])
+
+    def _confirm(self, sample: Sample, at_rest: bool) -> None:
+        """Lower the tolerance by as much as the nodes are still too far off."""
+        began = monotonic()
+        excess, why = self.nearness.shortfall(sample, self.spent.passes / len(sample.x), at_rest)
+        self.stopping.tol = self.plan.options.tol
+        if excess > 1:
+            self.stopping.tol = self.error / excess
+            self.held_back = why
+            self.confirming += monotonic() - began
+            if self.stopping.crossing is None and self.now >= self.stopping.last_fault:
+                self.first_held_back = self.first_held_back or why
 
     def _row(self, final: bool) -> Row:
         nodes, spent = len(self.sample.x), self.spent
@@ -145,6 +167,8 @@ class Monitor:
         self._measure(now, sample)
         self.drift = None
         journal.observer.progress(self.elapsed, journal.units(now), self.error, self.exchanges)
+        if warning := self.wander.warning(now, self.error):
+            journal.warn(warning)
         if self.tuner.curvature.hopeless(now, self.error):
             self.stopping.stalled = True
         verdict = self.stopping.sample(now, self.error, sample.upsets, sample.overflow)
@@ -190,7 +214,7 @@ class Monitor:
 
     def at_rest(self, now: float, sample: Sample, conserved: Array | None) -> bool:
         """Take the state with nothing in flight, if it was reached. True if it is the answer."""
-        self._measure(now, sample)
+        self._measure(now, sample, at_rest=True)
         self.drift = None if conserved is None else self.meter.drift(conserved)
         if self.stopping.crossing is None or not self.stopping.accepts(now, self.error, self.drift):
             return False
@@ -201,26 +225,34 @@ class Monitor:
                 "partitioned", f"the network split into {parts} parts, each solved alone"
             )
         else:
-            self.stopping.end("converged", "")
-        if self.stopping.tol < self.plan.options.tol:
+            self.stopping.end("converged", "" if self.plan.problem.strongly_convex else STATIONARY)
+        if self.first_held_back:
             self.journal.warn(
-                f"the nodes' own optima lie so far out that an error of {self.plan.options.tol:g} "
-                f"is not near the answer, so the run went on to {self.stopping.tol:.1e}; see --measure"
+                f"an error of {self.plan.options.tol:g} was not near the answer "
+                f"({self.first_held_back}), so the run went on to {self.error:.1e}; see --measure"
             )
+        if not self.plan.simulated and self.confirming > max(0.1 * self.elapsed, 0.05):
+            self.journal.doubts.append("confirming the answer shared the processors with the run")
         return True
 
     def out_of_time(self) -> tuple[str, str]:
         """The status and message of a run that met --timeout or --max-units."""
-        tol = self.stopping.tol
+        tol = self.plan.options.tol
         if len(self.meter.parts) > 1:
             return "partitioned", f"time ran out with the network in {len(self.meter.parts)} parts"
         if self.now < self.stopping.last_fault:
             why = f"time ran out before the last fault, at {self.stopping.last_fault:g} units"
             return "timeout" if tol else "finished", why
-        if floor := self.watch.floor(self.curve["error"], self.stopping.last_fault):
+        passes = self.spent.passes / len(self.sample.x)
+        if floor := self.watch.floor(self.curve["error"], passes, self.stopping.last_fault):
             return "timeout" if tol else "finished", self._at_floor(floor, "seems to stall")
         if not tol:
             return "finished", ""
-        if self.error <= tol:
+        if self.error <= self.stopping.tol:
             return "timeout", "time ran out before the tolerance was confirmed at rest"
-        return "timeout", f"time ran out with the error at {self.error:.2g}, above {tol:g}"
+        why = f"time ran out with the error at {self.error:.2g}"
+        if self.error <= tol:
+            return "timeout", f"{why}, which is not near the answer: {self.held_back}"
+        if self.wander.is_far(self.error):
+            return "timeout", f"{why}, far above its start; try {remedies(self.plan)}"
+        return "timeout", f"{why}, above {tol:g}"

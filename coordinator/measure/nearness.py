@@ -1,0 +1,163 @@
+"""Confirm that an error within the tolerance means that the nodes are near the answer.
+
+No measure shows that alone. A small gradient says little of a flat direction, and a small distance
+little of the loss along a steep one.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from ...experiment.plan import Plan
+from ...optim.central import Descent, fall_between
+from ...optim.custom import UserCodeError
+from ...optim.objectives import Objective
+from ...optim.vectors import Array, norm
+from ...protocol.reports import Sample
+from .error import ErrorMeter, Part
+
+MOST_SLACK = 100  # how many times the tolerance the distance and the loss may be off
+FREE_PASSES = 200  # for confirming, beside one for each pass that the nodes have made
+PROBE_PASSES = 40
+MOST_POINTS = 32  # whose loss is taken
+ROUND_OFF = 1e-13  # of a loss
+
+
+class Shortfall(NamedTuple):
+    excess: float = 0.0  # how many times too far off the nodes are; near means at most 1
+    why: str = ""
+
+
+class Nearness:
+    def __init__(self, plan: Plan, meter: ErrorMeter) -> None:
+        self.plan, self.meter = plan, meter
+        self.spent = 0.0  # passes over all rows
+        self._descents: dict[Part, Descent] = {}
+        self._probed: dict[Part, Shortfall] = {}
+        self._losses: dict[Part, tuple[Array, Array]] = {}  # a best point; the loss at 0 and there
+
+    def shortfall(self, sample: Sample, passes: float, at_rest: bool) -> Shortfall:
+        """Of the part that is furthest off. `passes` is the nodes' mean so far."""
+        budget = FREE_PASSES + passes
+        return max(self._of_part(part, sample, budget, at_rest) for part in self.meter.parts)
+
+    def _allowed(self, part: Part) -> float:
+        tol = self.plan.options.tol
+        slack = max(min(MOST_SLACK, tol**-0.5), 1.0)
+        # One node's spike makes `local`'s divisor n times n‖x*‖², which is the paper's example.
+        return float(
+            tol * (max(slack, 4 * len(part.nodes)) if self.plan.measure == "local" else slack)
+        )
+
+    def _objectives(self, part: Part) -> list[Objective]:
+        return [self.plan.problem.objectives[k] for k in part.nodes]
+
+    def _of_part(self, part: Part, sample: Sample, budget: float, at_rest: bool) -> Shortfall:
+        plan, rows, best = self.plan, sample.x[part.nodes], part.best
+        found = Shortfall()
+        if plan.measure == "local":
+            found = self._beside_far_optima(part, rows, sample)
+        elif plan.measure == "gradient" and plan.needs_slopes:
+            return self._by_bound(part, rows, sample) if plan.problem.strongly_convex else found
+        elif plan.measure == "gradient" and not plan.problem.strongly_convex:
+            if at_rest or self.spent < budget or part not in self._probed:
+                self._probed[part] = self._probe(part, rows.mean(axis=0))
+            return self._probed[part]
+        elif plan.measure == "gradient":
+            found, best = self._by_descent(part, rows, budget)
+        if found.excess > 1 or best is None or plan.problem.kind in ("average", "custom"):
+            return found
+        return self._in_loss(part, rows, best)
+
+    def _beside_far_optima(self, part: Part, rows: Array, sample: Sample) -> Shortfall:
+        """A few far optima can make up nearly all of `local`'s divisor."""
+        centre = rows.mean(axis=0) if part.best is None else part.best
+        scale = norm(centre) ** 2
+        if self.plan.problem.kind in ("average", "custom"):  # whose answer may well be zero
+            spreads = np.square(self.meter.optima[part.nodes] - centre).sum(axis=1)
+            scale = max(scale, float(np.median(spreads)))
+        share = len(rows) * scale / part.divisor
+        if share <= 1e-21:
+            return Shortfall()
+        limit = max(self._allowed(part) * share, 1e-12 * self.plan.options.tol)
+        excess = self.meter.part_error(part, sample) / limit
+        return Shortfall(excess, "the nodes' own optima lie far out")
+
+    def _scale(self, part: Part, size: float) -> float:
+        """‖x*‖², or where that is near zero, the least square of the way from the start."""
+        return max(size**2, part.pull / float(self.plan.problem.smoothness[part.nodes].sum()) ** 2)
+
+    def _by_bound(self, part: Part, rows: Array, sample: Sample) -> Shortfall:
+        off, size = self.meter.bound(part, rows, sample)
+        share = off / len(rows) / self._scale(part, size)
+        return Shortfall(share / self._allowed(part), f"x may be {_percent(share**0.5)} off")
+
+    def _by_descent(self, part: Part, rows: Array, budget: float) -> tuple[Shortfall, Array]:
+        """Solve centrally from the nodes' mean, only as far as it takes to tell."""
+        descent, allowed = self._descents.get(part), self._allowed(part)
+        if descent is None:
+            descent = self._descents[part] = Descent(self._objectives(part), rows.mean(axis=0))
+        while True:
+            off = norm((rows - descent.x).ravel()) / len(rows) ** 0.5
+            size, radius = self._scale(part, norm(descent.x)) ** 0.5, descent.radius
+            limit = allowed**0.5 * size
+            decided = off + radius <= limit or radius <= 0.1 * max(limit, off - limit)
+            if decided or self.spent >= budget:
+                break
+            self._step(descent)
+        why = (
+            f"x is {_percent(off / size)} off"
+            if decided
+            else "x may be far off along a flat direction"
+        )
+        excess = ((off + radius) / limit) ** 2
+        return Shortfall(excess if decided else min(excess, 100.0), why), descent.x
+
+    def _step(self, descent: Descent) -> None:
+        before = descent.cost.passes
+        descent.step()
+        self.spent += descent.cost.passes - before
+
+    def _in_loss(self, part: Part, rows: Array, best: Array) -> Shortfall:
+        """The nodes' mean loss over the least, as a share of the fall from x = 0."""
+        objectives = self._objectives(part)
+        if part not in self._losses or self._losses[part][0] is not best:
+            self._losses[part] = best, _whole_values(objectives, np.array([0 * best, best]))
+        first, least = self._losses[part][1].tolist()
+        limit = self._allowed(part) * max(first - least, 0.0) + ROUND_OFF * first
+        squares = np.square(rows - best).sum(axis=1)
+        if self.plan.problem.smoothness[part.nodes].sum() * squares.mean() / 2 <= limit:
+            return Shortfall()
+        order = np.argsort(-squares)[:: -(-len(rows) // MOST_POINTS)]
+        gap = float(_whole_values(objectives, rows[order]).mean()) - least
+        return Shortfall(gap / (limit or 1e-300), f"the loss is {gap:.2g} above its least")
+
+    def _probe(self, part: Part, mean: Array) -> Shortfall:
+        """With no σ, nothing bounds the distance. See how much a few quasi-Newton steps still gain."""
+        objectives = self._objectives(part)
+        start = self.meter.start.x[part.nodes].mean(axis=0)
+        limit = fall = 0.0
+        # These are points of our own choosing, where the objective need not be defined.
+        with contextlib.suppress(UserCodeError):
+            descent = Descent(objectives, mean)
+            least = part.pull / float(self.plan.problem.smoothness[part.nodes].sum()) / 2
+            limit = self._allowed(part) * max(fall_between(objectives, start, mean), least)
+            self.spent += 9
+            while descent.cost.passes < PROBE_PASSES and fall <= 10 * limit and not descent.ended:
+                self._step(descent)
+                fall = max(fall, descent.fall)
+        return Shortfall(fall / (limit or 1.0), f"the loss can still fall by {fall:.2g} or more")
+
+
+def _whole_values(objectives: list[Objective], points: Array) -> Array:
+    total = np.zeros(len(points))
+    for objective in objectives:
+        values = objective.values(points)
+        assert values is not None
+        total += values
+    return total
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.995 else f"{100 * share:,.0f}%"

@@ -1,0 +1,103 @@
+"""No default blows up on a convex problem, and a run that does wander says so."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from common import ridge_case, simulate
+from helpers import assert_solved, central, design
+
+import lossnet
+
+
+@pytest.mark.parametrize("l2", [1e-5, 1e-8])
+@pytest.mark.parametrize("seed", range(3))
+def test_softmax_on_nodes_that_each_hold_one_class(seed, l2):
+    rng = np.random.default_rng(seed)
+    labels = np.arange(150) % 3
+    features = 2 * rng.normal(size=(3, 8))[labels] + rng.normal(size=(150, 8))
+    result = simulate(
+        graph="cycle:6", problem="multinomial", data=(features, labels), l2=l2, split="sorted",
+        measure="distance", max_units=3000,
+    )  # fmt: skip
+    assert_solved(result, central("multinomial", design(features), labels, l2), within=5e-3)
+    assert result.method == "admm" and result.curve["error"].max() < 10
+
+
+def test_wide_sorted_rows_make_no_excursion():
+    features = sp.random_array((180, 3000), density=0.01, format="csr", random_state=1)
+    labels = np.sign(features @ np.random.default_rng(1).normal(size=3000))
+    result = lossnet.simulate(
+        graph="cycle:6", problem="logistic", data=(features, labels), l2=1e-4, split="sorted"
+    )
+    assert result.converged and np.nanmax(result.curve["loss"]) < 10 * np.log(2)
+
+
+def test_ridge_where_each_node_has_fewer_rows_than_columns():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(50, 15))
+    labels = features @ rng.normal(size=15) + rng.normal(size=50)
+    result = simulate(
+        graph="cycle:10", problem="ridge", data=(features, labels), l2=1e-8, measure="distance",
+        max_units=1000,
+    )  # fmt: skip
+    assert_solved(result, central("ridge", design(features), labels, 1e-8), within=5e-3)
+
+
+@pytest.mark.parametrize(
+    "slow", [{"straggler_nodes": [0], "slowdown": 10}, {"fault": "slow:node=0,by=10"}]
+)
+def test_asy_sonata_on_a_star_with_a_slow_hub(slow):
+    values = np.arange(10.0)
+    result = simulate(graph="star:10", data=values, method="asy-sonata", tol=1e-4, **slow)
+    assert_solved(result, [4.5], within=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_dadao_through_lost_messages(seed):
+    options, best = ridge_case(seed)
+    result = simulate(
+        graph="cycle:5", method="dadao", fault="drop:p=0.1", split="sorted", seed=seed, **options
+    )
+    assert_solved(result, best)
+
+
+class Drifting(lossnet.Method):
+    def update(self, sent, received):
+        self.x = self.x + 10
+
+
+def test_a_run_that_wanders_says_so_early_and_names_what_to_try():
+    result = simulate(graph="path:3", method=Drifting, max_units=60)
+    assert "has risen from" in result.warnings[0] and "--step-size" in result.warnings[0]
+    assert result.status == "timeout" and "far above its start" in result.message
+
+
+class PushSum(lossnet.Method):
+    """Its mass is conserved only if every message arrives."""
+
+    schedule = "broadcast"
+
+    def start(self):
+        self.x = self.mass = -self.grad(self.origin)
+        self.weight = 1.0
+
+    def descend(self, gradient, point):
+        shares = len(self.node.neighbours) + 1
+        self.mass, self.weight = self.mass / shares, self.weight / shares
+
+    def message(self):
+        return self.mass, self.weight
+
+    def hear(self, edge, received):
+        self.mass, self.weight = self.mass + received[0], self.weight + received[1]
+        self.x = self.mass / self.weight
+
+
+@pytest.mark.filterwarnings("ignore:overloaded")
+@pytest.mark.parametrize("driver", [lossnet.simulate, lossnet.run])
+def test_a_broadcast_loses_nothing_to_jitter(driver):
+    result = driver(
+        graph="path:4", data=np.array([1.0, 2, 3, 10]), method=PushSum, jitter="exponential",
+        tol=1e-12, max_units=2000,
+    )  # fmt: skip
+    assert_solved(result, [4.0])
