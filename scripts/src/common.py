@@ -10,6 +10,7 @@ from lossnet.cli.text import columns
 from lossnet.coordinator.execute import execute
 from lossnet.coordinator.observer import Observer
 from lossnet.experiment.options import gather
+from lossnet.study.effort import WorkClock
 
 # Medians over 31 seeds from an event model that shares no code with lossnet.
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
@@ -18,6 +19,12 @@ REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 def simulate(**options):
     """Without a run folder."""
     return execute(gather(None, options), True, Observer(), keep=False)
+
+
+def simulate_for(seconds, **options):
+    """Cut by the work of that many seconds, so that it ends alike on any machine."""
+    chosen = gather(None, options | {"timeout": seconds})
+    return execute(chosen, True, Observer(), keep=False, stopwatch=WorkClock())
 
 
 def run(**options):

@@ -1,0 +1,131 @@
+"""One experiment of the sweep for each seed. A method gets only what it says that it can take."""
+
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+from sweep_problems import SHAPES, Central, Smooth, StatedSmooth, design, draw_data
+
+from lossnet.methods.catalogue import METHODS, listed
+
+CATALOGUE = {row["method"]: row for row in listed()}
+CHOICES = (*CATALOGUE, *["auto"] * 6)
+PROBLEMS = ("average", "ridge", "ridge", "logistic", "logistic", "multinomial", "smooth")
+
+
+@dataclass
+class Case:
+    options: dict
+    problem: str
+    shape: str
+    nodes: int
+    matrix: np.ndarray  # the features as the model sees them
+    labels: np.ndarray
+    owner: np.ndarray | None  # each row's node, where the draw deals them itself
+    says_convex: bool
+
+    def central(self, missing=()):
+        rows = np.ones(len(self.labels), bool)
+        if missing:
+            rows = ~np.isin(self.owner, list(map(int, missing)))
+        l2, classes = self.options.get("l2", 0.0), len(set(self.labels))
+        return Central(self.problem, self.matrix[rows], self.labels[rows], l2, classes)
+
+    def spread(self, best):
+        """A scale for an average, which may well be zero."""
+        if self.problem != "average":
+            return 0.0
+        return np.sum((self.matrix - best) ** 2, axis=1).mean()
+
+    @property
+    def condition(self):
+        return np.sum(self.matrix**2, axis=1).max() / self.options.get("l2", np.inf)
+
+    def __str__(self):
+        shown = {k: v for k, v in self.options.items() if k != "data" and v is not None}
+        shown["problem"] = getattr(shown["problem"], "__name__", self.problem)
+        if not isinstance(shown["graph"], str):
+            shown["graph"] = list(shown["graph"].edges)
+        return f"{self.shape} {self.matrix.shape} {shown}"
+
+
+def pick(rng, *choices):
+    return choices[rng.integers(len(choices))]
+
+
+def draw_graph(rng, seed):
+    """What to give as `graph`, and the same as an object."""
+    count = int(rng.integers(3, 10))
+    other = nx.random_labeled_tree(count, seed=seed)
+    other.add_edges_from(rng.choice(count, 2, replace=False).tolist() for _ in range(count // 2))
+    return pick(
+        rng,
+        (f"cycle:{count}", nx.cycle_graph(count)),
+        (f"path:{count - 1}", nx.path_graph(count - 1)),
+        (f"complete:{count}", nx.complete_graph(count)),
+        (nx.star_graph(2 * count),) * 2,
+        (nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, count // 2 + 1)),) * 2,
+        (other, other),
+    )
+
+
+def draw_faults(rng, graph, survives, may_lose_rows):
+    node, (a, b) = pick(rng, *graph), pick(rng, *graph.edges)
+    at = rng.uniform(0, 60)
+    times = f"at={at:.2f},back={at + pick(rng, 2, 20, 200):.2f}"
+    faults = [f"slow:node={node},by=10,{times}"]
+    if "outage" in survives:
+        faults += [f"freeze:node={node},{times}", f"cut:edge={a}-{b},{times}"]
+        faults += [f"drop:p={pick(rng, 0.01, 0.05)}"]
+    if "restart" in survives:
+        faults += [f"crash:node={node},{times}", f"churn:up=100,down=10,{times}"]
+    if "loss" in survives and may_lose_rows and node not in nx.articulation_points(graph):
+        faults += [f"crash:node={node},at={at:.2f}"] * 3
+    return sorted({pick(rng, *faults) for _ in range(pick(rng, 0, 0, 0, 1, 1, 2))})
+
+
+def draw(seed):
+    rng = np.random.default_rng([seed, 20])
+    method = CHOICES[seed % len(CHOICES)]
+    about = CATALOGUE.get(method, {"needs": [], "compressors": [], "survives": ["outage"]})
+    (spec, graph), problem, shape = draw_graph(rng, seed), pick(rng, *PROBLEMS), pick(rng, *SHAPES)
+    features, labels = draw_data(rng, shape, problem, len(graph))
+    data = {f"x{k}": column for k, column in enumerate(features.T)}
+    options = {"method": method, "graph": spec, "problem": problem, "data": data, "seed": seed}
+
+    split = pick(rng, "even", "sorted", "dirichlet:0.3", "column:node")
+    if split == "dirichlet:0.3" and problem not in ("logistic", "multinomial"):
+        split = "even"
+    owner, matrix, says_convex = None, features, True
+    if split == "column:node" or problem == "average":  # in parts of unlike sizes
+        extra = rng.choice(len(graph), len(labels) - len(graph), p=rng.dirichlet([2] * len(graph)))
+        data["node"] = owner = np.sort([*graph, *extra])
+        split = "column:node"
+    if problem != "average":
+        data["y"] = labels
+        options |= {"target": "y", "l2": pick(rng, 0.1, 1e-2, 1e-4, 1e-6, 1e-8)}
+        options["standardize"] = bool(rng.random() < (0.2 if shape == "unscaled" else 0.6))
+        options["intercept"] = bool(rng.random() < 0.7)
+        matrix = design(features, options["standardize"], options["intercept"])
+    if problem == "smooth":
+        says_convex = "σ" in about["needs"] or rng.random() < 0.5
+        options["problem"] = StatedSmooth if says_convex else Smooth
+    elif problem != "average" and method != "auto" and "batch" in METHODS[method].takes:
+        options["batch"] = pick(rng, None, None, None, 4)
+    if method != "auto":
+        options["compress"] = pick(rng, None, None, pick(rng, None, *about["compressors"]))
+        if options["compress"] == "topk":
+            options["compress"] = "topk:0.3"
+
+    may_lose_rows = owner is not None and problem != "smooth"
+    options |= {
+        "split": split,
+        "measure": pick(rng, "auto", "local", "distance", "gradient") if says_convex else "auto",
+        "tol": pick(rng, 1e-4, 1e-6, 1e-6, 1e-10),
+        "jitter": pick(rng, None, None, None, "uniform", "exponential", "pareto"),
+        "fault": draw_faults(rng, graph, about["survives"], may_lose_rows),
+    }
+    if rng.random() < 0.4:
+        slow = pick(rng, 0, pick(rng, *graph))  # node 0 is a star's hub
+        options |= {"straggler_nodes": [slow], "slowdown": pick(rng, 3, 10, 100)}
+    return Case(options, problem, shape, len(graph), matrix, labels, owner, says_convex)
