@@ -26,7 +26,7 @@ import lossnet
 class Sound(lossnet.Method):
     schedule, rounds = "rounds", 0
     def message(self): return self.x
-    def update(self, received):
+    def update(self, sent, received):
         self.rounds += 1
         if self.rounds == 20 and sys.argv[0].endswith("keeper.py"): self.mishap()
         self.x = self.x - 0.2 * self.node.objective.grad(self.x)
@@ -61,7 +61,7 @@ def code():
 def client(tmp_path_factory):
     folder = str(tmp_path_factory.mktemp("dask"))
     with (
-        LocalCluster(1, threads_per_worker=3, local_directory=folder, **WHERE) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=3, local_directory=folder, **WHERE) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -192,7 +192,7 @@ def test_ending_the_command_ends_its_simulations_on_dask(client, ending):
 
 def test_a_cluster_without_workers_is_named():
     with (
-        LocalCluster(0, local_directory="dask", **WHERE) as cluster,
+        LocalCluster(n_workers=0, local_directory="dask", **WHERE) as cluster,
         pytest.raises(lossnet.InputError, match=r"no worker .* after 0\.3 s"),
     ):
         lossnet.compare(**QUICK, dask=cluster.scheduler_address, startup_timeout=0.3)

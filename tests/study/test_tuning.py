@@ -39,8 +39,13 @@ def rows(scratch_folder):
 @pytest.fixture
 def trials(monkeypatch):
     """The options of each trial that is run."""
-    seen = []
-    monkeypatch.setattr(tune, "run_trial", lambda o: seen.append(o) or run_trial(o))
+    seen, side_by_side = [], tune.side_by_side
+
+    def noting(work, tasks, *more):
+        seen.extend(options for (options,) in tasks)
+        return side_by_side(work, tasks, *more)
+
+    monkeypatch.setattr(tune, "side_by_side", noting)
     return seen
 
 
