@@ -46,9 +46,7 @@ class Monitor:
         self.plan, self.journal, self.tuner = plan, journal, tuner
         self.meter = ErrorMeter(plan, start, optima)
         self.nearness = Nearness(plan, self.meter)
-        self.held_back = (
-            ""  # why an error within the tolerance was not enough, when it last was not
-        )
+        self.held_back = ""  # why an error within the tolerance last was not enough
         self.first_held_back = ""
         self.confirming = 0.0  # seconds that it took to find that out
         self.wander = WanderWatch(plan)
