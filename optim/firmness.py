@@ -14,7 +14,7 @@ import numpy as np
 from .vectors import Array
 
 MOST_SPREAD = 100.0  # between a column's own curvature and its entry of D
-BALANCED = 3.0, 6.0  # the range of gaps over shifts in which the share is left alone
+BALANCED = 6.0, 8.0  # the range of gaps over shifts in which the share is left alone
 LEAST_PER_GAP = 0.01  # the least share, over the ends' relative distance
 MOST_FACTOR = 4.0  # in one window, up or down
 STUCK, APART = 0.7, 0.02  # of the last window's gap, and of the ends' size

@@ -24,6 +24,7 @@ class Form:
     slowness = 1.0  # roughly how many times a matrix's exchanges it needs
     effort = 1.0  # roughly how many gradients' time it takes to measure and invert
     first_floor = 3e-3  # the share of the starting curvature that a penalty holds at first
+    thorough_steps = 0  # a node's first so many solve its local problem closely
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
@@ -155,6 +156,7 @@ class Diagonal(Form):
 
     name, slowness, effort = "diagonal", 5.0, 2.0
     first_floor = 1.0  # a weak σ makes that mean far too loose while the nodes are far apart
+    thorough_steps = 3  # a long step on a diagonal lands deep where a logistic loss is flat
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)

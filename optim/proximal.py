@@ -14,9 +14,16 @@ from .penalties import Form
 from .solvers import Map, two_loops
 from .vectors import Array, norm
 
-MOST_STEPS = 4
-LEFT = 0.35  # of a step's promise; with more left undone, the exchanges can ring for ever
 ROUND_OFF = 1e-13
+
+
+class Care(NamedTuple):
+    most_steps: int
+    left: float  # of a step's promise; with more left undone, the exchanges can ring for ever
+    overshoot: float  # the most that a move may change the slope along it, over that slope
+
+
+USUAL, THOROUGH = Care(4, 0.35, 1.7), Care(30, 0.003, 1.05)
 
 
 class Term(NamedTuple):
@@ -73,19 +80,20 @@ class ProximalSolver:
         inverse = self._prepare([term.penalty for term in terms])
         for flow, middle, penalty in terms:
             residual = residual + flow + self.form.times(penalty, x - middle)
+        care = THOROUGH if self.steps < self.form.thorough_steps else USUAL
         self.steps += 1
         move = two_loops(self._memory, residual, inverse)
         promised = float(residual.dot(move))  # twice the fall that is to be had
-        for _ in range(MOST_STEPS):
-            move, residual = self._search(move, residual)
+        for _ in range(care.most_steps):
+            move, residual = self._search(move, residual, care.overshoot)
             if (length := norm(move)) <= ROUND_OFF * norm(self.point[0]):
                 break
             move = two_loops(self._memory, residual, inverse)
-            if not residual.dot(move) > LEFT * promised:
+            if not residual.dot(move) > care.left * promised:
                 break
         return length
 
-    def _search(self, move: Array, residual: Array) -> tuple[Array, Array]:
+    def _search(self, move: Array, residual: Array, overshoot: float) -> tuple[Array, Array]:
         """Move, by less if that overshoots. Return the move made and the new residual."""
         x, slope = self._here()
         for _ in range(30):
@@ -94,7 +102,7 @@ class ProximalSolver:
             change = slope - trial_slope + self.form.times(self._total, move)
             # The function has fallen unless the far end of the move climbs steeply.
             before, bend = float(residual.dot(move)), float(change.dot(move))
-            if not bend > 1.7 * before or norm(move) <= ROUND_OFF * norm(x):
+            if not bend > overshoot * before or norm(move) <= ROUND_OFF * norm(x):
                 break
             move = move * max(0.1, before / bend)
         if bend > 0 and norm(move) > 100 * ROUND_OFF * norm(x):

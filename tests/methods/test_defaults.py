@@ -29,7 +29,7 @@ def test_wide_sorted_rows_make_no_excursion():
     result = lossnet.simulate(
         graph="cycle:6", problem="logistic", data=(features, labels), l2=1e-4, split="sorted"
     )
-    assert result.converged and np.nanmax(result.curve["loss"]) < 10 * np.log(2)
+    assert result.converged and np.nanmax(result.curve["loss"]) < 3 * np.log(2)
 
 
 def test_ridge_where_each_node_has_fewer_rows_than_columns():
