@@ -18,7 +18,7 @@ from ..optim.objectives import Objective
 from ..optim.rates import Rates
 from ..optim.steps import Curvature, Steps
 from ..optim.vectors import Array
-from ..protocol.compression import TOPK, Compressor
+from ..protocol.compression import INT8, TOPK, Compressor
 from ..protocol.faults import change_times, conditions_at
 from ..protocol.reports import NodeFacts
 from .data.scaling import MAX_FILLED
@@ -39,6 +39,7 @@ from .problem import (
 
 MAX_STEP_MATRICES = 50_000_000  # edges × dimension², for `--step curvature`
 AUTO_CURVATURE_DIM = 150
+MOST_INT8_CONDITION = 1e4  # the curvature step magnifies rounding by the condition number's root
 CAUTION = 0.7  # real rates wander, and momentum tuned for too high a rate diverges
 
 
@@ -302,7 +303,10 @@ def _choose_step(outline: Outline, problem: Problem) -> str:
         obstacle = f"changes as a {problem.kind} run goes, which synchronous rounds cannot follow"
     if asked == "auto":
         cheap = problem.dim <= AUTO_CURVATURE_DIM and size <= MAX_STEP_MATRICES / 10
-        return "curvature" if cheap and not obstacle and not outline.as_printed else "scalar"
+        condition = float((problem.smoothness / problem.sigma).max())
+        coarse = outline.options.compress == INT8 and condition > MOST_INT8_CONDITION
+        suits = cheap and not (obstacle or coarse or outline.as_printed)
+        return "curvature" if suits else "scalar"
     if asked == "curvature" and obstacle:
         raise InputError(f"--step curvature {obstacle}; use --step scalar")
     return asked

@@ -18,6 +18,8 @@ from ..protocol.compression import DENSE
 from .base import Method
 from .tuning import Facts, Tuning
 
+LEAST_TAU = 1e-4  # x swings by about 1/τ; at a smaller τ each e-fold would take 10,000 iterations
+
 
 class OPAPC(Method):
     name = "opapc"
@@ -74,6 +76,7 @@ class OPAPC(Method):
         rounds = int(sqrt(chi))
         left = ((sqrt(chi) - 1) / (sqrt(chi) + 1)) ** rounds
         tau = min(1.0, (1 + left) / (2 * sqrt(top / plain.numbers["mu"]) * (1 - left)))
+        tau = max(tau, LEAST_TAU)
         eta = 1 / (4 * tau * top)
         numbers = {
             "rounds": rounds,

@@ -101,3 +101,26 @@ def test_a_broadcast_loses_nothing_to_jitter(driver):
         tol=1e-12, max_units=2000,
     )  # fmt: skip
     assert_solved(result, [4.0])
+
+
+def unscaled(columns):
+    rng = np.random.default_rng(5)
+    plain = rng.normal(size=(140, columns))
+    features = plain * np.logspace(-2, 3, columns)
+    return features, plain.sum(axis=1) + rng.normal(size=140)
+
+
+def test_int8_leaves_out_the_curvature_step_where_it_would_magnify_the_rounding():
+    options = {"graph": "star:13", "problem": "ridge", "data": unscaled(6), "l2": 1e-6}
+    options |= {"method": "cacdm", "compress": "int8", "max_units": 2000}
+    rough, even = simulate(**options, standardize=False), simulate(**options | {"l2": 0.1})
+    assert (rough.step, rough.status) == ("scalar", "timeout") and rough.error < 10
+    assert (even.step, even.status) == ("curvature", "converged")
+
+
+def test_opapc_swings_no_further_once_the_condition_number_is_past_all_use():
+    features, values = unscaled(2)
+    options = {"graph": "star:7", "problem": "logistic", "data": (features, np.sign(values))}
+    options |= {"method": "opapc", "standardize": False, "max_units": 300, "tol": 0}
+    weak, weaker = (simulate(**options, l2=l2).x for l2 in (1e-6, 1e-8))
+    assert weaker == pytest.approx(weak, rel=0.05)
