@@ -33,6 +33,7 @@ from .tuning import Facts, Tuning
 
 RELAXATION = 1.6  # α
 BALANCE_FROM, BALANCE, MOST_GROWTH, MOST_BOOST = 7, 2.0, 6.0, 256.0
+RETURN_SHARE = 0.03  # the least share of the floor on an edge whose end has just come back blank
 
 # The solver, each edge's term (None until its first exchange), and whether ρ is to be agreed.
 Task = tuple[ProximalSolver, list[Term | None], bool]
@@ -61,6 +62,8 @@ class ADMM(Method):
     stepped_for: list[Term | None] | None  # the terms of the latest step
     terms: list[Term | None]  # those that the latest task took
     changed: set[Neighbour]  # the edges whose terms have changed since
+    returned: bool  # it has had an edge repaired before its first step, so the others are ahead
+    met: bool  # it has had an exchange
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
@@ -71,6 +74,7 @@ class ADMM(Method):
     def start(self) -> None:
         self.solver = ProximalSolver(self.node.objective, self.form, self.cost, self.node.zero)
         self.stepped_for, self.terms, self.changed = None, [], set()
+        self.returned = self.met = False
 
     def task(self, edge: Neighbour) -> Task:
         # A step serves every edge whose own term it has seen, which saves up to half the passes.
@@ -86,8 +90,11 @@ class ADMM(Method):
         solver, terms, agreeing = task
         if terms is not self.stepped_for:
             self.stepped_for = terms
-            if any(terms):
-                solver.step([term for term in terms if term])
+            # A node that has returned first shows its zero, and then goes on from the others' point.
+            if (known := [term for term in terms if term]) and (self.met or not self.returned):
+                if self.returned and not solver.steps:
+                    solver.move_to(np.mean([term.middle for term in known], axis=0))
+                solver.step(known)
         x = solver.point[0]
         return (x, self.form.tell(solver.curvature(fresh=True)), self.sizes) if agreeing else x
 
@@ -98,6 +105,11 @@ class ADMM(Method):
         self.changed.add(edge)
         agreeing = type(offer) is tuple
         first, second = (offer[0], answer[0]) if agreeing else (offer, answer)
+        self.met = True
+        blank = form.varies and (entry.epoch or entry.count) and first.any() != second.any()
+        if blank:
+            # A node that came back blank joins the other. Its gap would kick both far out.
+            first = second = first + second
         gap, mean = first - second, (first + second) / 2
         if not entry.shared:
             entry.shared = self._first_terms(edge, mean, offer, answer)
@@ -110,6 +122,8 @@ class ADMM(Method):
             if (entry.count + 1) % (length := window(entry.count + 1)) == 0:
                 size = weighed(floor, first) + weighed(floor, second)
                 notes = list(Firmness(*notes).revised(length, size))
+        if blank:
+            notes[0] = max(notes[0], RETURN_SHARE)
         if agreeing and entry.count:
             if entry.count >= BALANCE_FROM and form.varies:
                 boost = balanced(boost, gap.dot(pull), shift.dot(form.times(penalty, shift)))
@@ -140,6 +154,7 @@ class ADMM(Method):
 
     def repair(self, edge: Neighbour, gain: Vector) -> None:
         self.changed.add(edge)
+        self.returned |= not self.solver.steps
 
     def alone(self) -> Callable[[], object]:
         solver = self.solver

@@ -56,6 +56,9 @@ class ProximalSolver:
             self.point = x, slope = x, self._grad(x)
         return x, slope
 
+    def move_to(self, x: Array) -> None:
+        self.point, self._curvature, self._inverse = (x, None), None, None
+
     def curvature(self, fresh: bool) -> Array:
         """Even a `fresh` one may be a few steps old, so that the node's edges share it."""
         if self._curvature is None or (fresh and self.steps > 1.4 * self._measured_at):
