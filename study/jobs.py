@@ -73,6 +73,15 @@ def variant(method: Any) -> tuple[str, dict[str, Any]]:
     return method.rpartition("/")[2], {**changes, "method": name}
 
 
+def _labels(methods: list[Any]) -> list[str]:
+    """A file's name without its folder, unless two folders have that name."""
+    short = [variant(method)[0] for method in methods]
+    return [
+        method if short.count(name) > 1 and isinstance(method, str) else name
+        for name, method in zip(short, methods, strict=True)
+    ]
+
+
 def _sweep(sweep: Any) -> tuple[str, list[Any]]:
     if sweep is None:
         return "", [""]
@@ -191,7 +200,7 @@ def make_jobs(options: Options, known: list[str]) -> tuple[list[Job], float | No
             Job(name, swept, text, asked, failure=Failure(plan, base))
             if isinstance(plan, str)
             else Job(name, swept, text, plan.options, _step(plan), _tunable(plan))
-            for (name, _), asked, plan in zip(map(variant, methods), listed, plans, strict=True)
+            for name, asked, plan in zip(_labels(methods), listed, plans, strict=True)
         ]
         # Methods take turns, so that a machine's slow minutes do not all fall on one of them.
         jobs += [

@@ -196,3 +196,14 @@ def test_a_cluster_without_workers_is_named():
         pytest.raises(lossnet.InputError, match=r"no worker .* after 0\.3 s"),
     ):
         lossnet.compare(**QUICK, dask=cluster.scheduler_address, startup_timeout=0.3)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_files_of_one_name_in_two_folders_are_two_methods():
+    for folder, step in (("a", "0.2"), ("b", "0.4")):
+        Path(folder).mkdir()
+        Path(folder, "m.py").write_text(CODE.replace("0.2 *", f"{step} *"))
+    methods = ["a/m.py:Sound", "b/m.py:Sound"]
+    comparison = lossnet.compare(**QUICK, methods=methods, max_units=3)
+    assert [row["method"] for row in comparison.summary] == methods
+    assert len({result.error for result in comparison.results}) == 2
