@@ -49,9 +49,10 @@ class FloorWatch:
         if half - quarter < 8 or passes < FEWEST_GRADIENTS * self._each:
             return None
         before, after = np.median(errors[quarter:half]), float(np.median(errors[half:]))
-        creeping = max(errors[-(half - quarter) // 4 :]) < 0.97 * min(errors[quarter:half])
-        if creeping and not self._settled(passes):
-            return None
+        falling = max(errors[-(half - quarter) // 4 :]) < 0.97 * min(errors[quarter:half])
+        unmoved = FLAT * errors[0] < after <= errors[0]
+        if (falling or unmoved) and not self._settled(passes):
+            return None  # it is only slow, and a lower step would make that worse
         return after if FLAT * before < after < before / FLAT**3 else None
 
     def stalled(self, errors: Sequence[float], passes: float, since: float) -> float | None:

@@ -165,7 +165,7 @@ class Monitor:
         self._measure(now, sample)
         self.drift = None
         journal.observer.progress(self.elapsed, journal.units(now), self.error, self.exchanges)
-        if warning := self.wander.warning(now, self.error):
+        if warning := self.wander.warning(now, self.error, self.scores.loss):
             journal.warn(warning)
         if self.tuner.curvature.hopeless(now, self.error):
             self.stopping.stalled = True
@@ -226,7 +226,7 @@ class Monitor:
             self.stopping.end("converged", "" if self.plan.problem.strongly_convex else STATIONARY)
         if self.first_held_back:
             self.journal.warn(
-                f"an error of {self.plan.options.tol:g} was not near the answer "
+                f"an error of {self.plan.options.tol:g} was not enough "
                 f"({self.first_held_back}), so the run went on to {self.error:.1e}; see --measure"
             )
         if not self.plan.simulated and self.confirming > max(0.1 * self.elapsed, 0.05):
@@ -251,6 +251,7 @@ class Monitor:
         why = f"time ran out with the error at {self.error:.2g}"
         if self.error <= tol:
             return "timeout", f"{why}, which is not near the answer: {self.held_back}"
-        if self.wander.is_far(self.error):
-            return "timeout", f"{why}, far above its start; try {remedies(self.plan)}"
+        if what := self.wander.risen:
+            why += ", far above" if what == "error" else ", and the loss far above"
+            return "timeout", f"{why} its start; try {remedies(self.plan)}"
         return "timeout", f"{why}, above {tol:g}"

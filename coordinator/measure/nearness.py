@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...experiment.plan import Plan
+from ...methods.base import CONJUGATE
 from ...optim.central import Descent, fall_between
 from ...optim.custom import UserCodeError
 from ...optim.objectives import Objective
@@ -85,8 +86,11 @@ class Nearness:
         return Shortfall(excess, "the nodes' own optima lie far out")
 
     def _scale(self, part: Part, size: float) -> float:
-        """‖x*‖², or where that is near zero, the least square of the way from the start."""
-        return max(size**2, part.pull / float(self.plan.problem.smoothness[part.nodes].sum()) ** 2)
+        """‖x*‖², or where that is near zero, a small square that the problem's own scale gives."""
+        way = part.pull / float(self.plan.problem.smoothness[part.nodes].sum()) ** 2
+        # From zero the way is at most ‖x*‖². From a start of the user's it can be any length.
+        far = self.plan.method.needs != CONJUGATE and self.meter.start.x.any()
+        return max(size**2, way * (1e-8 if far else 1.0))
 
     def _by_bound(self, part: Part, rows: Array, sample: Sample) -> Shortfall:
         off, size = self.meter.bound(part, rows, sample)

@@ -4,7 +4,7 @@ from math import inf
 
 from ...experiment.plan import Plan
 
-FAR = 100.0  # times the starting error
+FAR = 100.0  # times the start
 FEWEST_SAMPLES = 10
 
 _REMEDIES = {
@@ -23,21 +23,27 @@ def remedies(plan: Plan) -> str:
 
 
 class WanderWatch:
+    """It watches the loss too, since a gradient can stay small however far out the nodes are."""
+
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.start: float | None = None
         self.said = False
+        self._first: dict[str, float] = {}
+        self._latest: dict[str, float] = {}
         self._since, self._samples = inf, 0
 
-    def is_far(self, error: float) -> bool:
+    @property
+    def risen(self) -> str | None:
+        """What is now far above its start, if anything."""
         # An error of 1 is that of the usual starts, which nodes may pass on their way.
-        return self.start is not None and error > FAR * max(self.start, 1.0)
+        far = (k for k, first in self._first.items() if self._latest[k] > FAR * max(first, 1.0))
+        return next(far, None)
 
-    def warning(self, now: float, error: float) -> str | None:
-        """Once, when the error has been far up for the last third of the run."""
-        if self.start is None:
-            self.start = error
-        if self.said or not self.is_far(error):
+    def warning(self, now: float, error: float, loss: float | None) -> str | None:
+        """Once, when the run has been far up for its last third. Not every sample has a loss."""
+        self._latest |= {"error": error} if loss is None else {"error": error, "loss": loss}
+        self._first = self._latest | self._first
+        if self.said or not (what := self.risen):
             self._since, self._samples = inf, 0
             return None
         self._since, self._samples = min(self._since, now), self._samples + 1
@@ -45,6 +51,6 @@ class WanderWatch:
             return None
         self.said = True
         return (
-            f"the error has risen from {self.start:.2g} at the start to {error:.2g}; "
-            f"if it stays there, try {remedies(self.plan)}"
+            f"the {what} has risen from {self._first[what]:.2g} at the start to "
+            f"{self._latest[what]:.2g}; if it stays there, try {remedies(self.plan)}"
         )

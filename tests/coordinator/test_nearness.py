@@ -56,7 +56,7 @@ def test_the_default_measure_on_wide_rows_goes_on_until_x_is_near():
     result = simulate(**RAW, data=(features, labels), l2=0.03, method="nids", tol=1e-4)
     best = central("logistic", features[:, :60], labels, 0.03)
     assert (result.status, result.measure) == ("converged", "gradient")
-    assert "was not near the answer" in result.warnings[0]
+    assert "was not enough" in result.warnings[0]
     assert np.linalg.norm(result.x[:60] - best) < 0.1 * np.linalg.norm(best)
 
 
@@ -94,3 +94,17 @@ def test_a_plateau_that_a_straggler_ends_is_no_floor():
     errors = result.curve["error"]
     assert result.status == "timeout" and "stall" not in result.message
     assert errors[-1] < 0.9 * np.median(errors[result.curve["units"] < 100])
+
+
+def test_a_far_start_does_not_widen_what_counts_as_near():
+    class Far:
+        dim, sigma, L, start = 2, 0.01, 1.0, np.array([500.0, 800.0])
+
+        def __init__(self, node):
+            self.centre = 2.0 + node.index
+
+        def grad(self, x):
+            return np.array([1, 0.01]) * (x - self.centre)
+
+    result = simulate(graph="path:3", problem=Far, method="nids", measure="gradient")
+    assert result.converged and result.x == pytest.approx([3, 3], abs=0.05)
