@@ -1,5 +1,6 @@
 """Users' objectives: the adapter, and the checks made before a run."""
 
+import contextlib
 import inspect
 import math
 import traceback
@@ -123,8 +124,35 @@ class CustomObjective(Objective):
         return self._smoothness
 
     def _steepest(self) -> float:
-        """By power iteration at the start. It is an estimate of L, and no bound."""
-        x = np.zeros(self.dim) if self.start is None else self.start
+        """An estimate of L, and no bound. A start on a flat stretch would make it far too low."""
+        start = np.zeros(self.dim) if self.start is None else self.start
+        here, below = self._curvature_at(start), 0.0
+        # These are points of our own choosing, where the objective need not be defined.
+        with contextlib.suppress(UserCodeError), np.errstate(all="ignore"):
+            below = self._curvature_at(self._downhill(start))
+        return below if 10 * here < below < math.inf else here
+
+    def _downhill(self, x: Array) -> Array:
+        """About the lowest point along the gradient, or x if there is none in reach."""
+        slope = self.grad(x)
+        if not norm(slope):
+            return x
+        move, low, high = slope * ((norm(x) or 1.0) / norm(slope)), 0.0, 1 / 64
+
+        def falls(length: float) -> bool:
+            return bool(self.grad(x - length * move) @ slope > 0)
+
+        while falls(high):
+            low, high = high, 4 * high
+            if high > 1e7:
+                return x
+        for _ in range(12):
+            middle = (low + high) / 2
+            low, high = (middle, high) if falls(middle) else (low, middle)
+        return x - low * move
+
+    def _curvature_at(self, x: Array) -> float:
+        """The largest, by power iteration."""
         slope, radius = self.grad(x), 1e-2 * (norm(x) or 1.0)
         move, found = np.random.default_rng(0).standard_normal(self.dim), 0.0
         for _ in range(12):

@@ -1,5 +1,7 @@
 """No default blows up on a convex problem, and a run that does wander says so."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -124,3 +126,37 @@ def test_opapc_swings_no_further_once_the_condition_number_is_past_all_use():
     options |= {"method": "opapc", "standardize": False, "max_units": 300, "tol": 0}
     weak, weaker = (simulate(**options, l2=l2).x for l2 in (1e-6, 1e-8))
     assert weaker == pytest.approx(weak, rel=0.05)
+
+
+@pytest.mark.parametrize("back", [60, 160])
+def test_admm_takes_back_a_crashed_node_where_the_curvature_has_collapsed(back):
+    rng = np.random.default_rng(2)
+    features = rng.normal(size=(120, 6))
+    labels = np.sign(features @ rng.normal(size=6))
+    result = simulate(
+        graph="path:5", problem="logistic", data=(features, labels), l2=1e-6, split="sorted",
+        measure="distance", fault=f"crash:node=1,at=50,back={back}", max_units=2000,
+    )  # fmt: skip
+    assert_solved(result, central("logistic", design(features), labels, 1e-6), within=5e-3)
+    assert result.curve["error"].max() < 10
+
+
+@pytest.mark.parametrize(
+    ("slope", "best"),
+    [(lambda x, k: np.tanh(x - 8 - k), 9.5), (lambda x, k: np.exp(x) - 60 - k, np.log(61.5))],
+)
+def test_a_flat_start_does_not_make_the_default_step_too_long(slope, best):
+    def objective(node):
+        return SimpleNamespace(grad=lambda x: slope(x, node.index))
+
+    assert_solved(simulate(graph="cycle:4", problem=objective, tol=1e-10), [best], within=1e-3)
+
+
+def test_a_rising_loss_is_noticed_where_the_gradient_stays_small():
+    features = np.random.default_rng(0).normal(size=(60, 3))
+    result = simulate(
+        graph="path:3", problem="logistic", data=(features, np.sign(-features[:, 0])), l2=1e-8,
+        measure="gradient", method=Drifting, max_units=400,
+    )  # fmt: skip
+    assert result.curve["error"].max() < 100 and "loss far above its start; try" in result.message
+    assert any("the loss has risen" in warning for warning in result.warnings)
