@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lossnet.experiment.errors import InputError
-    from lossnet.methods.base import Method
+    from lossnet.methods.base import BroadcastMethod, EdgeLockMethod, NodeLockMethod, RoundMethod
+    from lossnet.methods.general import Method
+    from lossnet.methods.parameters import Parameter
     from lossnet.optim.rules import UpdateRule
     from lossnet.results.reading import load
     from lossnet.results.result import Result
@@ -14,9 +16,14 @@ if TYPE_CHECKING:
     from lossnet.study.report.build import report
 
 __all__ = [
+    "BroadcastMethod",
+    "EdgeLockMethod",
     "InputError",
     "Method",
+    "NodeLockMethod",
+    "Parameter",
     "Result",
+    "RoundMethod",
     "UpdateRule",
     "compare",
     "load",
@@ -29,7 +36,12 @@ __all__ = [
 # Names load on first use, because workers import this package and must stay small.
 _HOMES = {
     "InputError": "experiment.errors",
-    "Method": "methods.base",
+    "Method": "methods.general",
+    "Parameter": "methods.parameters",
+    "BroadcastMethod": "methods.base",
+    "EdgeLockMethod": "methods.base",
+    "NodeLockMethod": "methods.base",
+    "RoundMethod": "methods.base",
     "Result": "results.result",
     "UpdateRule": "optim.rules",
     "compare": "study.comparison",

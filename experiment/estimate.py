@@ -27,15 +27,17 @@ def estimate_units(plan: Plan) -> float:
     if not len(plan.network.edges):
         return 0.0
     tuning = plan.method.damped(plan.tuning, min(plan.options.momentum, 1))
-    folds = max(1.0, log(min(1, 2 / len(plan.network.names)) / (plan.options.tol or DEFAULT_TOL)))
-    return plan.method.units_needed(plan.facts, tuning, folds, _slack(plan))
+    log_fall = max(
+        1.0, log(min(1, 2 / len(plan.network.names)) / (plan.options.tol or DEFAULT_TOL))
+    )
+    return plan.method.units_needed(plan.facts, tuning, log_fall, _slack(plan))
 
 
 def advice(plan: Plan) -> str:
     """What would make this experiment end sooner."""
     options, problem = plan.options, plan.problem
     ways = [f"--method {plan.method.faster}"] if plan.method.faster else []
-    if plan.method.takes or (
+    if plan.method.has_step or (
         plan.method.needs == CONJUGATE and problem.kind in ("logistic", "multinomial")
     ):
         ways.append("--method auto")

@@ -8,7 +8,9 @@ from dataclasses import InitVar, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+from ..methods.admm import ADMM
 from ..methods.catalogue import METHODS, automatic
+from ..methods.parameters import Parameter, Shared
 from . import values as v
 from .errors import InputError, suggest
 from .files import read_text
@@ -21,7 +23,6 @@ AUTO = "auto"
 METHOD_NAMES = (AUTO, *METHODS)
 PRIMAL_FLAGS = ("step_size", "step_decay", "batch")
 DUAL_FLAGS = ("rates", "step", "epsilon", "momentum", "model")
-TUNABLE = ("step_size", "step_decay", "momentum", "penalty")  # a method may name one for --tune
 
 
 # What an option means for comparing two runs.
@@ -37,6 +38,14 @@ STUDY = "study"  # it says which runs a comparison makes
 def _option(group: str, role: str, default: Any, parse: v.Parser, hint: str, text: str) -> Any:
     about = {"group": group, "role": role, "parse": parse, "hint": hint, "help": text}
     return field(default=default, metadata=about)
+
+
+def _parameter(declared: Parameter, hint: str = "X") -> Any:
+    """The flag of a built-in method's parameter."""
+    made = _option(
+        "method", VARIANT, declared.default, v.of_parameter(declared), hint, declared.help
+    )
+    return field(default=declared.default, metadata={**made.metadata, "parameter": True})
 
 
 def _plain(key: str) -> str:
@@ -94,15 +103,11 @@ class Options:
         "auto|scalar|curvature", "auto is curvature for ridge, and scalar with --rates paper")
     epsilon: float = _option("method", SETTING, 0.01, v.number(0, 1), "X",
         "the busy-check's share of an edge's delay")
-    momentum: float = _option("method", VARIANT, 1.0, v.number(0, 1000), "X",
-        "scales an accelerated method's momentum")
-    penalty: float = _option("method", VARIANT, 1.0, v.positive, "X", "scales ADMM's penalty")
-    step_size: float | None = _option("method", VARIANT, None, v.positive, "X",
-        "a primal method's step, as a multiple of 1/L (default: a safe one for the method)")
-    step_decay: float | None = _option("method", VARIANT, None, v.positive, "N",
-        "divide that step by 1 + k/N after k gradients")
-    batch: int | None = _option("method", VARIANT, None, v.whole(1), "N",
-        "the rows in a stochastic gradient (default: all)")
+    momentum: float = _parameter(Shared.momentum)
+    penalty: float = _parameter(ADMM.penalty)
+    step_size: float | None = _parameter(Shared.step_size)
+    step_decay: float | None = _parameter(Shared.step_decay, "N")
+    batch: int | None = _parameter(Shared.batch, "N")
     compress: str | None = _option("method", VARIANT, None, v.compressor, "HOW",
         "how vectors travel: float32, int8 or topk:SHARE")
 
@@ -225,6 +230,9 @@ class Options:
         given = (vars(self)["given"] | set(map(_plain, changes))) - reset
         return replace(self, **parsed, given=given)
 
+    def parameter_values(self) -> dict[str, float]:
+        return {name: value for name in PARAMETERS if (value := getattr(self, name)) is not None}
+
     @property
     def physical(self) -> bool:
         return bool(self.rtt or self.bandwidth or self.compute)
@@ -272,6 +280,8 @@ class Options:
 
 
 ROLES = {option.name: option.metadata["role"] for option in fields(Options)}
+PARAMETERS = tuple(option.name for option in fields(Options) if "parameter" in option.metadata)
+TUNABLE = tuple(name for name in PARAMETERS if name != "batch")
 
 
 def read_experiment(path: Path) -> tuple[Options, dict[str, Any]]:

@@ -6,8 +6,8 @@ from math import inf
 
 import numpy as np
 
-from ..methods.base import Method
 from ..methods.catalogue import automatic
+from ..methods.profile import AnyProfile
 from ..node.schedules.catalogue import SCHEDULES
 from ..node.schedules.schedule import Schedule
 from ..node.user_code import load_method
@@ -33,7 +33,7 @@ class Outline:
     network: Network
     faults: tuple[Fault, ...]
     code: UserCode
-    method: type[Method]
+    method: AnyProfile
     notes: tuple[str, ...]
 
     @property
@@ -63,9 +63,15 @@ class Outline:
         return self.ppp or self.options.rates == "paper"
 
     @property
+    def parameters(self) -> dict[str, float]:
+        """Those that have a value."""
+        return self.options.parameter_values()
+
+    @property
     def settings(self) -> Settings:
         options = self.options
         kind, _, amount = (options.jitter or "").partition(":")
+        takes_batch = "batch" in self.method.parameters and "batch" in self.parameters
         return Settings(
             options.seed,
             0.0 if options.physical else options.epsilon,
@@ -75,12 +81,13 @@ class Outline:
             faults=self.faults,
             nodes=len(self.network.names),
             edges=len(self.network.edges),
-            batch=options.batch if "batch" in self.method.takes else None,
+            batch=int(self.parameters["batch"]) if takes_batch else None,
             physics=_physics(options) if options.physical else None,
             compress=options.compress,
+            parameters=self.parameters,
         )
 
-    def usual_method(self, draft: Draft, states_constants: bool) -> type[Method]:
+    def usual_method(self, draft: Draft, states_constants: bool) -> AnyProfile:
         """What `--method auto` would run on such a problem."""
         options = self.options
         primal = options.primal_flags or not states_constants
@@ -169,7 +176,7 @@ def make_outline(options: Options, simulated: bool, known: Network | None = None
         network = replace(network, node_delay=ones[0], delay=ones[1], stragglers=[])
         notes.append("--time-unit 0 injects nothing, so stragglers, delays and jitter are ignored")
     for name in PRIMAL_FLAGS:
-        if getattr(options, name) is not None and name not in method.takes:
+        if getattr(options, name) is not None and name not in method.parameters:
             notes.append(f"{method.name} takes no --{name.replace('_', '-')}, and runs without it")
     if 0 < options.tol < 1e-24:
         notes.append(f"--tol {options.tol:g} is near round-off, and may never be reached")

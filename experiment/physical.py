@@ -5,7 +5,7 @@ from math import inf, prod, sqrt
 
 import numpy as np
 
-from ..methods.base import Method, Node
+from ..methods.base import Node
 from ..node import probe
 from ..node.machine import rest_time
 from ..node.schedules.schedule import Loads
@@ -40,16 +40,17 @@ def _work(
         side = min(problem.dim, 1100)
         return usual, usual * (20 + side), problem.dim + side**2
     zero, batch = np.zeros(problem.dim), outline.settings.batch
+    profile, values = outline.method, outline.parameters
     methods = [
-        outline.method(Node(k, network.names[k], f, zero, [], nodes, edges, batch))
+        profile.node_class(Node(k, network.names[k], f, zero, [], nodes, edges, batch, 0, values))
         for k, f in enumerate(problem.objectives)
     ]
-    passes = np.array([method.passes_each() for method in methods])
+    passes = np.array([profile.passes_each(method) for method in methods])
     if physics.measured:
-        usual = 1e3 * np.array([probe.work_seconds(method)[0] for method in methods])
+        usual = 1e3 * np.array([probe.work_seconds(profile, method)[0] for method in methods])
     else:
         usual = physics.compute * passes * [f.share(nodes) for f in problem.objectives]
-    hessians = np.array([method.hessian_passes() for method in methods]) * outline.method.convex
+    hessians = np.array([profile.hessian_passes(method) for method in methods]) * profile.convex
     return usual, usual * (4 + 2 * hessians / passes), methods[0].longest() or problem.dim
 
 
@@ -70,13 +71,12 @@ def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Tim
     for end in (graph.i, graph.j):
         np.minimum.at(quickest, end, rtt)
     node_time = np.maximum(work, quickest + rest_time(physics, 0.0, size))
-    beside, floor = method.has_clock() and outline.schedule.agent.has_deadlines, 0.0
+    beside, floor = method.has_clock and outline.schedule.agent.has_deadlines, 0.0
     if beside:
         # Exchanges far quicker than gradients are wasted, unless the gradients wait for them.
-        paced = method.pace is not Method.pace
-        wanted = sqrt(2 * prod(graph.mixing_times(np.ones(len(rtt))))) if paced else 1.0
+        wanted = sqrt(2 * prod(graph.mixing_times(np.ones(len(rtt))))) if method.paced else 1.0
         floor = float(np.median(work)) / (2 * float(degree.mean()) * max(wanted, 1.0))
-    elif method.has_clock():
+    elif method.has_clock:
         node_time = np.maximum(node_time, degree * wire + work)
     delay = outline.schedule.exchange_time(graph, Loads(rtt, work * (not beside), wire))
     burst = degree * (longest * network.node_delay + 8 * numbers / physics.bandwidth)

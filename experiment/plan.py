@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..methods.base import CONJUGATE, Method, Node
+from ..methods.base import CONJUGATE, Node
 from ..methods.catalogue import METHODS, contenders
+from ..methods.profile import AnyProfile
 from ..methods.tuning import Facts, Tuning
 from ..node.schedules.schedule import Clocks
 from ..node.system import memory
@@ -113,9 +114,7 @@ class Plan(Outline):
             example,
             float(self.node_time.max()),
             self.worst_time,
-            self.options.step_size,
-            self.options.step_decay,
-            self.options.penalty,
+            self.parameters,
             Compressor(compress, problem.dim).kept / problem.dim if compress else 1.0,
             self.timing is not None and len(self.network.edges) > 0,
         )
@@ -192,7 +191,7 @@ def with_method(known: Outline, options: Options) -> Outline:
         raise InputError(str(error)) from None
 
 
-def rivals(known: Outline, usual: type[Method]) -> dict[str, Outline]:
+def rivals(known: Outline, usual: AnyProfile) -> dict[str, Outline]:
     """The contenders of `usual` that can take this problem, model and compressor."""
     found = {}
     for name in contenders(usual, known.options.dual_flags):
@@ -219,9 +218,10 @@ def _fit(outline: Outline, draft: Draft, objectives: list[Objective]) -> tuple[O
         numbers = method.numbers_held(first, nodes, edges) + 4 * nodes * first.dim
         what = f"{method.name} on {nodes:,} nodes and {edges:,} edges in {first.dim:,} dimensions"
         check_memory(what, data + 8 * numbers, "use a smaller graph, or several machines")
-    return outline, method(
-        Node(0, outline.network.names[0], first, None, [], nodes, edges)
-    ).variant()
+    node = Node(
+        0, outline.network.names[0], first, None, [], nodes, edges, None, 0, outline.parameters
+    )
+    return outline, method.variant(method.node_class(node))
 
 
 def make_plan(options: Options) -> Plan:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from ..methods.parameters import Parameter
 from .errors import suggest
 
 Parser = Callable[[Any], Any]
@@ -45,6 +46,14 @@ def whole(low: int, high: int = 2**63 - 1) -> Parser:
         return found
 
     return parse
+
+
+def of_parameter(declared: Parameter) -> Parser:
+    low, high = declared.low, declared.high
+    if declared.whole:
+        least = max(low, 1 if declared.positive else -(2**53))
+        return whole(math.ceil(least), math.floor(min(high, 2**63 - 1)))
+    return number(0, high, above=True) if declared.positive and low <= 0 else number(low, high)
 
 
 def choice(*known: str) -> Parser:

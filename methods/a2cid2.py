@@ -15,27 +15,25 @@ from ..optim.rates import Rates
 from ..optim.vectors import Vector
 from .ad_psgd import ADPSGD
 from .base import Neighbour
+from .parameters import Shared
+from .profile import Profile
+from .sampler import Sampler
 from .tuning import Facts, Tuning
 
 
 class A2CiD2(ADPSGD):
-    name = "a2cid2"
-    citation = "Nabli, Belilovsky and Oyallon"
-    proof = "without locks"
-    accelerated = mixes = True
-
     z: Vector
 
     def start(self) -> None:
         self.x = self.z = self.origin
 
-    def look(self, elapsed: float) -> Vector:
+    def x_after(self, elapsed: float) -> Vector:
         return self.x + (self.x - self.z) * (
             expm1(-elapsed * self.constants.get("mixing", 0.0)) / 2
         )
 
     def advance(self, elapsed: float) -> None:
-        x = self.look(elapsed)
+        x = self.x_after(elapsed)
         self.x, self.z = x, self.z + self.x - x
 
     def descend(self, gradient: Vector, point: Vector) -> None:
@@ -46,8 +44,22 @@ class A2CiD2(ADPSGD):
         half = (sent - received) / 2
         self.x, self.z = self.x - half, self.z - edge.lead * half
 
-    @classmethod
-    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+
+class A2CiD2Sampler(Sampler[A2CiD2]):
+    def snapshot(self, elapsed: float) -> Vector:
+        return self.method.x_after(elapsed)
+
+
+class A2CiD2Profile(Profile[A2CiD2]):
+    node_class = A2CiD2
+    sampler = A2CiD2Sampler
+    name = "a2cid2"
+    citation = "Nabli, Belilovsky and Oyallon"
+    proof = "without locks"
+    takes = (*Profile.takes, Shared.momentum)
+    accelerated = retunes = True
+
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
         plain, (first, second) = (
             super().tuning(facts, rates),
             facts.steps.graph.mixing_times(rates.expected),
@@ -55,6 +67,5 @@ class A2CiD2(ADPSGD):
         numbers = plain.numbers | {"mixing": 1 / sqrt(first * second)}
         return replace(plain, lead=plain.lead * sqrt(first / second), numbers=numbers)
 
-    @classmethod
-    def damped(cls, tuning: Tuning, momentum: float) -> Tuning:
+    def damped(self, tuning: Tuning, momentum: float) -> Tuning:
         return replace(tuning, lead=1 + momentum * (tuning.lead - 1))

@@ -8,21 +8,29 @@ Lian, Zhang, Zhang and Liu, "Asynchronous decentralized parallel stochastic grad
 
 from ..optim.vectors import Vector
 from ..protocol.compression import DENSE
-from .base import EVERYTHING, NODE_LOCKS, Method, Neighbour
+from .base import (
+    EVERYTHING,
+    Neighbour,
+    NodeLockMethod,
+)
+from .profile import Profile
 
 
-class ADPSGD(Method):
-    name = "ad-psgd"
-    citation = "Lian et al."
-    schedule = NODE_LOCKS
+class ADPSGD(NodeLockMethod):
     exact = False
     compressors = DENSE
-    proof = "at equal speeds"
     survives = EVERYTHING  # what a lost exchange shifts, the gradients pull back
-    retunes = True
 
     def descend(self, gradient: Vector, point: Vector) -> None:
         self.x = self.x - self.gamma * gradient
 
     def exchange(self, edge: Neighbour, sent: Vector, received: Vector) -> None:
         self.x = self.x - (sent - received) / 2
+
+
+class ADPSGDProfile(Profile[ADPSGD]):
+    node_class = ADPSGD
+    name = "ad-psgd"
+    citation = "Lian et al."
+    proof = "at equal speeds"
+    retunes = True

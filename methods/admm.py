@@ -13,10 +13,7 @@ After Wei and Ozdaglar, "On the O(1/k) convergence of asynchronous distributed a
 method of multipliers". The single step and the penalties are lossnet's own, and have no proof.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
 from math import sqrt
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +25,10 @@ from ..optim.rates import Rates
 from ..optim.vectors import Array, Vector, norm
 from ..protocol.compression import DENSE
 from ..protocol.messages import Payload
-from .base import EDGE_LOCKS, EVERYTHING, Gains, Method, Neighbour, Node
+from .base import EDGE_LOCKS, EVERYTHING, Conserves, EdgeLockMethod, Gains, Neighbour, Node
+from .parameters import Parameter
+from .profile import Profile, Work
+from .sampler import Estimate, Sampler
 from .tuning import Facts, Tuning
 
 RELAXATION = 1.6  # α
@@ -48,15 +48,11 @@ def balanced(boost: float, gap: float, shift: float) -> float:
     return float(min(max(boost * min(max(factor, 0.5), MOST_GROWTH), 1.0), MOST_BOOST))
 
 
-class ADMM(Method):
-    name = "admm"
-    citation = "after Wei and Ozdaglar"
-    convex = shares_state = True
+class ADMMUpdate(Conserves):
+    """The mathematics, for either schedule."""
+
     compressors = DENSE
-    takes = ()
-    tunable = "penalty", 0.1, 10.0
-    schedule = EDGE_LOCKS
-    survives = EVERYTHING
+    penalty = Parameter(1.0, "scales ADMM's penalty", tune=True, positive=True)
 
     solver: ProximalSolver  # with x; λ, m, ρ and what sets ρ are in each edge's ledger entry
     stepped_for: list[Term | None] | None  # the terms of the latest step
@@ -72,7 +68,7 @@ class ADMM(Method):
         self.sizes = np.array([node.objective.share(node.nodes), node.objective.sigma])
 
     def start(self) -> None:
-        self.solver = ProximalSolver(self.node.objective, self.form, self.cost, self.node.zero)
+        self.solver = ProximalSolver(self.node.objective, self.form, self.node.cost, self.node.zero)
         self.stepped_for, self.terms, self.changed = None, [], set()
         self.returned = self.met = False
 
@@ -127,7 +123,7 @@ class ADMM(Method):
         if agreeing and entry.count:
             if entry.count >= BALANCE_FROM and form.varies:
                 boost = balanced(boost, gap.dot(pull), shift.dot(form.times(penalty, shift)))
-            scale = edge.lead * boost * form.caution(entry.count + 1)
+            scale = edge.weight * boost * form.caution(entry.count + 1)
             agreed = form.plus(form.penalty(*self._told(offer, answer, scale)), notes[0] * floor)
         elif notes[0] != share:
             agreed = form.plus(penalty, (notes[0] - share) * floor)
@@ -147,7 +143,7 @@ class ADMM(Method):
         self, edge: Neighbour, middle: Array, offer: Payload, answer: Payload
     ) -> tuple[Vector, ...]:
         form = self.form
-        mean, sigma, gain = self._told(offer, answer, edge.lead * form.caution(1))
+        mean, sigma, gain = self._told(offer, answer, edge.weight * form.caution(1))
         floor = gain * evened(form.diagonal(mean), sigma)
         penalty = form.plus(form.penalty(mean, sigma, gain), form.first_floor * floor)
         return middle, penalty, floor, np.array([1.0, *Firmness(form.first_floor)])
@@ -156,8 +152,81 @@ class ADMM(Method):
         self.changed.add(edge)
         self.returned |= not self.solver.steps
 
-    def alone(self) -> Callable[[], object]:
-        solver = self.solver
+    def conserved(self) -> Vector:
+        return sum((edge.entry.flow for edge in self.node.neighbours), self.node.zero)
+
+    def longest(self) -> int:
+        return 3 * self.node.objective.dim + self.form.size + 5
+
+
+class ADMM(ADMMUpdate, EdgeLockMethod):
+    survives = EVERYTHING
+
+
+class ADMMSampler(Sampler[ADMMUpdate]):
+    def snapshot(self, elapsed: float) -> Estimate:
+        return self.method.solver.point
+
+    def estimate(self, snapshot: Estimate, with_gradient: bool) -> Estimate:
+        x, gradient = snapshot
+        return super().estimate(x, with_gradient) if gradient is None else snapshot
+
+    def last_estimate(self) -> Estimate:
+        return self.method.solver.point
+
+
+class ADMMProfile(Profile[ADMMUpdate]):
+    node_class: type[ADMMUpdate] = ADMM
+    sampler = ADMMSampler
+    name = "admm"
+    citation = "after Wei and Ozdaglar"
+    convex = shares_state = True
+    takes = ()
+
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
+        low, high = facts.steps.graph.plain_range
+        ones = weight = np.ones(len(rates.delay))
+        if facts.physical and self.schedule == EDGE_LOCKS:
+            # A slow edge's midpoint is old, so it holds its ends less firmly.
+            weight = (np.exp(np.log(rates.delay).mean()) / rates.delay) ** 0.25
+        gain = facts.penalty * 1.2 / sqrt(low * high)
+        return Tuning(rates, s=ones, share=weight, lead=ones, numbers={"gain": gain})
+
+    def units_needed(self, facts: Facts, tuning: Tuning, log_fall: float, slack: float) -> float:
+        graph, expected = facts.steps.graph, tuning.rates.expected
+        low, high = graph.plain_range
+        form = facts.objective and choose_form(facts.objective, graph.n, len(expected))
+        # The slowest edges set the pace as far as they carry the slowest mode.
+        period = low / graph.gap(expected)[0]
+        slowest = 1 / float(graph.largest_at_nodes(expected).min())
+        exchanges = max(0.6 * sqrt(high / low) * period, slowest)
+        return (log_fall + 4) * exchanges * (form.slowness if form else 1.0)
+
+    def numbers_held(self, objective: Objective, nodes: int, edges: int) -> int:
+        form = choose_form(objective, nodes, edges)
+        vectors = (8 + 2 * form.memory) * nodes + 12 * edges
+        return vectors * objective.dim + (4 * edges + 4 * nodes) * form.size
+
+    def hessian_passes(self, method: ADMMUpdate) -> float:
+        objective = method.node.objective
+        return objective.hessian_passes(shared=method.form.size < objective.dim**2)
+
+    def variant(self, method: ADMMUpdate) -> str:
+        return method.form.name
+
+    def typical_work(self, method: ADMMUpdate) -> tuple[Work, float]:
+        node, form = method.node, method.form
+        x, matrix = np.ones(node.objective.dim), form.blank() + 1
+
+        def work() -> None:
+            node.objective.grad(node.zero)
+            for _ in range(3 + len(node.neighbours) + form.memory // 2):
+                form.times(matrix, x - x)
+
+        return work, form.effort
+
+    def work_alone(self, method: ADMMUpdate) -> Work:
+        solver = method.solver
 
         def minimise() -> None:
             for _ in range(5000):
@@ -166,66 +235,3 @@ class ADMM(Method):
                     return
 
         return minimise
-
-    def conserved(self) -> Vector:
-        return sum((edge.entry.flow for edge in self.node.neighbours), self.node.zero)
-
-    def look(self, elapsed: float) -> tuple[Array, Array | None]:
-        return self.solver.point
-
-    def read(self, seen: Any, slope: bool) -> tuple[Vector, Vector | None]:
-        x, known = seen
-        return super().read(x, slope) if known is None else seen
-
-    def recent(self) -> tuple[Vector, Vector | None]:
-        return self.solver.point
-
-    def longest(self) -> int:
-        return 3 * self.node.objective.dim + self.form.size + 5
-
-    def hessian_passes(self) -> float:
-        return self.node.objective.hessian_passes(
-            shared=self.form.size < self.node.objective.dim**2
-        )
-
-    def variant(self) -> str:
-        return self.form.name
-
-    def rehearse(self) -> tuple[Callable[[], object], float]:
-        form, x = self.form, np.ones(self.node.objective.dim)
-        matrix = form.blank() + 1
-
-        def work() -> None:
-            self.node.objective.grad(self.node.zero)
-            for _ in range(3 + len(self.node.neighbours) + form.memory // 2):
-                form.times(matrix, x - x)
-
-        return work, form.effort
-
-    @classmethod
-    def numbers_held(cls, objective: Objective, nodes: int, edges: int) -> int:
-        form = choose_form(objective, nodes, edges)
-        vectors = (8 + 2 * form.memory) * nodes + 12 * edges
-        return vectors * objective.dim + (4 * edges + 4 * nodes) * form.size
-
-    @classmethod
-    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
-        low, high = facts.steps.graph.plain_range
-        tuning = Tuning.plain(facts.steps, rates)
-        if facts.physical and cls.schedule == EDGE_LOCKS:
-            # A slow edge's midpoint is old, so it holds its ends less firmly.
-            tuning = replace(
-                tuning, lead=(np.exp(np.log(rates.delay).mean()) / rates.delay) ** 0.25
-            )
-        return replace(tuning, numbers={"gain": facts.penalty * 1.2 / sqrt(low * high)})
-
-    @classmethod
-    def units_needed(cls, facts: Facts, tuning: Tuning, folds: float, slack: float) -> float:
-        graph, expected = facts.steps.graph, tuning.rates.expected
-        low, high = graph.plain_range
-        form = facts.objective and choose_form(facts.objective, graph.n, len(expected))
-        # The slowest edges set the pace as far as they carry the slowest mode.
-        period = low / graph.gap(expected)[0]
-        slowest = 1 / float(graph.largest_at_nodes(expected).min())
-        exchanges = max(0.6 * sqrt(high / low) * period, slowest)
-        return (folds + 4) * exchanges * (form.slowness if form else 1.0)

@@ -15,15 +15,15 @@ import numpy as np
 
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
-from .base import BROADCAST, Method, Neighbour
+from .base import (
+    BroadcastMethod,
+    Neighbour,
+)
+from .profile import Profile
 from .tuning import Facts
 
 
-class AsySonata(Method):
-    name = "asy-sonata"
-    citation = "Tian, Sun and Scutari"
-    schedule = BROADCAST
-    proof = "at small steps"
+class AsySonata(BroadcastMethod):
     newest_only = True
 
     tracker: Vector
@@ -64,8 +64,14 @@ class AsySonata(Method):
     def longest(self) -> int:
         return 2 * self.node.objective.dim
 
-    @classmethod
-    def default_step(cls, facts: Facts, rates: Rates) -> float:
+
+class AsySonataProfile(Profile[AsySonata]):
+    node_class = AsySonata
+    name = "asy-sonata"
+    citation = "Tian, Sun and Scutari"
+    proof = "at small steps"
+
+    def default_step(self, facts: Facts, rates: Rates) -> float:
         # A slow node gathers its neighbours' sums for long, and then steps on all of them at once.
         spread = float(rates.delay.max() / rates.delay.min()) if len(rates.delay) else 1.0
         # Most of the tracker ends up at a hub that is much slower than its neighbours.

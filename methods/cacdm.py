@@ -17,17 +17,14 @@ from ..optim.rates import Rates
 from ..optim.vectors import Vector
 from ..protocol.compression import DENSE
 from .base import Gains, Neighbour
-from .cdm import CDM
+from .cdm import CDM, CDMProfile
+from .dual import DualMethod
+from .parameters import Shared
 from .tuning import HORIZON, Facts, Tuning
 
 
 class CACDM(CDM):
-    name = "cacdm"
-    proof = "without locks"
-    tunable = "momentum", 0.2, 5.0
-    accelerated = mixes = True
     compressors = DENSE
-    faster = None
 
     # u and v are mean ± fade·half_gap. Mixing then changes one number, and not two vectors. These
     # two vectors alone change in place, so they are never handed out.
@@ -48,13 +45,13 @@ class CACDM(CDM):
             self.half_gap *= self.fade
             self.fade = 1.0
 
-    def look(self, elapsed: float) -> Vector:
+    def dual_after(self, elapsed: float) -> Vector:
         u = self.half_gap * (self.fade * exp(-2.0 * self.eta * elapsed))
         u += self.mean
         return u
 
     def task(self, edge: Neighbour) -> Vector:
-        return self.look(0.0)
+        return self.dual_after(0.0)
 
     def answer(self, edge: Neighbour, own: Vector, offer: Vector) -> tuple[Vector, Gains]:
         return edge.descend(own - offer), (1.0, edge.lead)
@@ -82,8 +79,16 @@ class CACDM(CDM):
         self.mean += gain
         self.half_gap = 0.0 * self.node.zero
 
-    @classmethod
-    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+
+class CACDMProfile(CDMProfile):
+    node_class: type[DualMethod] = CACDM
+    name = "cacdm"
+    proof = "without locks"
+    takes = (Shared.momentum,)
+    accelerated = True
+    faster = None
+
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
         steps, graph = facts.steps, facts.steps.graph
         basis = rates.rate if facts.as_printed else rates.expected
         if facts.as_printed and steps.matrix is None:
@@ -98,6 +103,5 @@ class CACDM(CDM):
         horizon = HORIZON / graph.at_nodes(rates.expected)
         return replace(Tuning.plain(steps, rates), lead=lead, horizon=horizon, numbers={"eta": eta})
 
-    @classmethod
-    def damped(cls, tuning: Tuning, momentum: float) -> Tuning:
+    def damped(self, tuning: Tuning, momentum: float) -> Tuning:
         return replace(tuning, lead=1 + momentum * (tuning.lead - 1))

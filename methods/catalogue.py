@@ -3,72 +3,67 @@
 from typing import Any
 
 from ..protocol.faults import LOSS, OUTAGE, RESTART
-from .a2cid2 import A2CiD2
-from .ad_psgd import ADPSGD
-from .admm import ADMM
-from .asy_sonata import AsySonata
-from .base import CONJUGATE, ROUNDS, Method
-from .cacdm import CACDM
-from .cdm import CDM
-from .choco import Choco
-from .dadao import DADAO
-from .dgd import DGD
-from .extra import EXTRA
-from .gradient_tracking import GradientTracking
-from .nids import NIDS
-from .opapc import OPAPC
-from .overlap import Overlap
-from .sync import Sync
-from .sync_accelerated import SyncAccelerated
-from .sync_admm import SyncADMM
+from .a2cid2 import A2CiD2Profile
+from .ad_psgd import ADPSGDProfile
+from .admm import ADMMProfile
+from .asy_sonata import AsySonataProfile
+from .base import CONJUGATE, ROUNDS
+from .cacdm import CACDMProfile
+from .cdm import CDMProfile
+from .choco import ChocoProfile
+from .dadao import DADAOProfile
+from .dgd import DGDProfile
+from .extra import EXTRAProfile
+from .gradient_tracking import GradientTrackingProfile
+from .nids import NIDSProfile
+from .opapc import OPAPCProfile
+from .overlap import OverlapProfile
+from .profile import AnyProfile
+from .sync import SyncProfile
+from .sync_accelerated import SyncAcceleratedProfile
+from .sync_admm import SyncADMMProfile
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method
-    for method in (
-        CDM,
-        CACDM,
-        Sync,
-        SyncAccelerated,
-        Overlap,
-        ADMM,
-        SyncADMM,
-        DGD,
-        GradientTracking,
-        EXTRA,
-        NIDS,
-        OPAPC,
-        Choco,
-        ADPSGD,
-        A2CiD2,
-        DADAO,
-        AsySonata,
-    )
-}
+_PROFILES: tuple[AnyProfile, ...] = (
+    CDMProfile(),
+    CACDMProfile(),
+    SyncProfile(),
+    SyncAcceleratedProfile(),
+    OverlapProfile(),
+    ADMMProfile(),
+    SyncADMMProfile(),
+    DGDProfile(),
+    GradientTrackingProfile(),
+    EXTRAProfile(),
+    NIDSProfile(),
+    OPAPCProfile(),
+    ChocoProfile(),
+    ADPSGDProfile(),
+    A2CiD2Profile(),
+    DADAOProfile(),
+    AsySonataProfile(),
+)
+METHODS = {profile.name: profile for profile in _PROFILES}
 
 
-def automatic(
-    problem: str, suits_dual: bool, dual_flags: bool, primal: bool = False
-) -> type[Method]:
+def automatic(problem: str, suits_dual: bool, dual_flags: bool, primal: bool = False) -> AnyProfile:
     """What `--method auto` runs. The dual methods need an exact ∇f* at each exchange.
 
     `suits_dual` means that each node can hold its Hessian, and has the rows to fill it.
     `primal` means that a step or a batch was given, or that the objective states no σ and L.
     """
     if primal:
-        return GradientTracking
+        return METHODS["gradient-tracking"]
     cheap = problem in ("average", "custom") or (problem == "ridge" and suits_dual)
-    return CACDM if cheap or dual_flags else ADMM
+    return METHODS["cacdm" if cheap or dual_flags else "admm"]
 
 
-def contenders(chosen: type[Method], dual_flags: bool) -> list[str]:
+def contenders(chosen: AnyProfile, dual_flags: bool) -> list[str]:
     """The strongest methods where `auto` has chosen this one, those in rounds first."""
-    dual: list[type[Method]] = (
-        [SyncAccelerated, CACDM, Overlap] if chosen.needs == CONJUGATE else []
-    )
-    primal: list[type[Method]] = [] if dual and dual_flags else [SyncADMM, ADMM]
+    dual = ["sync-accelerated", "cacdm", "overlap"] if chosen.needs == CONJUGATE else []
+    primal = [] if dual and dual_flags else ["sync-admm", "admm"]
     if not chosen.convex:
-        primal = [DGD, GradientTracking, ADPSGD, AsySonata]
-    return [method.name for method in sorted(dual + primal, key=lambda m: m.schedule != ROUNDS)]
+        primal = ["dgd", "gradient-tracking", "ad-psgd", "asy-sonata"]
+    return sorted(dual + primal, key=lambda name: METHODS[name].schedule != ROUNDS)
 
 
 def listed() -> list[dict[str, Any]]:

@@ -9,20 +9,20 @@ from typing import ClassVar
 
 from ..optim.vectors import Vector
 from ..protocol.compression import DENSE, TOPK
-from .base import EVERYTHING, NODE_LOCKS, Gains, Neighbour
-from .dual import DualMethod, damped_decay
+from .base import (
+    EVERYTHING,
+    Gains,
+    Neighbour,
+    NodeLockMethod,
+)
+from .dual import DualMethod, DualProfile, damped_decay
 from .tuning import Facts, Tuning
 
 
-class CDM(DualMethod):
-    name = "cdm"
-    citation = "Even, Hendrikx and Massoulié"
-    proof = "yes"
-    schedule = NODE_LOCKS
+class CDM(DualMethod, NodeLockMethod):
     survives = EVERYTHING
-    retunes = answers_with_step = True
+    answers_with_step = True
     compressors: ClassVar[tuple[str, ...]] = (*DENSE, TOPK)
-    faster: ClassVar[str | None] = "cacdm"
 
     def task(self, edge: Neighbour) -> Vector:
         return self.u
@@ -44,11 +44,19 @@ class CDM(DualMethod):
     def repair(self, edge: Neighbour, gain: Vector) -> None:
         self.u = self.u + gain
 
-    @classmethod
-    def units_needed(cls, facts: Facts, tuning: Tuning, folds: float, slack: float) -> float:
+
+class CDMProfile(DualProfile):
+    node_class: type[DualMethod] = CDM
+    name = "cdm"
+    citation = "Even, Hendrikx and Massoulié"
+    proof = "yes"
+    retunes = True
+    faster: str | None = "cacdm"
+
+    def units_needed(self, facts: Facts, tuning: Tuning, log_fall: float, slack: float) -> float:
         expected = tuning.rates.expected
         decay = facts.steps.convexity(expected * tuning.share) * slack
         if eta := tuning.numbers.get("eta"):
             decay = damped_decay(decay, eta, float(tuning.lead.mean()))
         # Whatever the gap, a node must wait for its own exchanges.
-        return folds / min(2 * decay, float(facts.steps.graph.at_nodes(expected).min()))
+        return log_fall / min(2 * decay, float(facts.steps.graph.at_nodes(expected).min()))

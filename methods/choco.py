@@ -15,8 +15,9 @@ from ..optim.objectives import Average
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
 from ..protocol.compression import DENSE, TOPK
-from .base import Method
-from .dgd import DGD
+from .base import RoundMethod
+from .dgd import DGDProfile
+from .profile import Profile
 from .tuning import Facts, Tuning
 
 
@@ -25,11 +26,8 @@ def consensus_step(facts: Facts) -> float:
     return float(facts.kept**0.85)
 
 
-class Choco(Method):
-    name = "choco"
-    citation = "Koloskova, Stich and Jaggi"
+class Choco(RoundMethod):
     exact = False
-    proof = "at a smaller c"
     compressors = (*DENSE, TOPK)
 
     def start(self) -> None:
@@ -42,14 +40,19 @@ class Choco(Method):
     def update(self, sent: Vector, received: Sequence[Vector]) -> None:
         self.x = sent + self.constants["c"] * (self.mix(sent, received) - sent)
 
-    @classmethod
-    def default_step(cls, facts: Facts, rates: Rates) -> float:
+
+class ChocoProfile(Profile[Choco]):
+    node_class = Choco
+    name = "choco"
+    citation = "Koloskova, Stich and Jaggi"
+    proof = "at a smaller c"
+
+    def default_step(self, facts: Facts, rates: Rates) -> float:
         if facts.steps.curvature.isotropic:
             return 1.0
-        return DGD.default_step(facts, rates) * consensus_step(facts)
+        return DGDProfile().default_step(facts, rates) * consensus_step(facts)
 
-    @classmethod
-    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
         plain, c = super().tuning(facts, rates), consensus_step(facts)
         if facts.steps.curvature.isotropic:
             return replace(
@@ -57,14 +60,13 @@ class Choco(Method):
             )
         return replace(plain, numbers=plain.numbers | {"c": c})
 
-    @classmethod
-    def units_needed(cls, facts: Facts, tuning: Tuning, folds: float, slack: float) -> float:
+    def units_needed(self, facts: Facts, tuning: Tuning, log_fall: float, slack: float) -> float:
         graph = facts.steps.graph
         mixing = (
-            folds
+            log_fall
             / 2
             / (graph.gap(tuning.rates.expected * graph.metropolis)[0] * tuning.numbers["c"])
         )
         if not tuning.numbers["gamma"]:
             return mixing
-        return max(mixing, super().units_needed(facts, tuning, folds, slack))
+        return max(mixing, super().units_needed(facts, tuning, log_fall, slack))

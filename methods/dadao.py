@@ -21,24 +21,24 @@ from ..optim.rates import Rates
 from ..optim.vectors import Array, Vector
 from ..protocol.compression import DENSE
 from ..protocol.faults import OUTAGE, RESTART
-from .base import NODE_LOCKS, Gains, Method, Neighbour
+from .base import (
+    Gains,
+    Neighbour,
+    NodeLockMethod,
+)
+from .parameters import Shared
+from .profile import Profile
+from .sampler import Estimate, Sampler
 from .tuning import Facts, Tuning
 
 X, X_TILDE, Y, Y_TILDE, Z, Z_TILDE = range(6)
 
 
-class DADAO(Method):
-    name = "dadao"
-    citation = "Nabli and Oyallon"
-    schedule = NODE_LOCKS
+class DADAO(NodeLockMethod):
     answers_with_step = True
     compressors = DENSE
-    proof = "without locks"
     survives = frozenset({OUTAGE, RESTART})
-    convex = mixes = retunes = True
     step_size = 1.0
-    takes = ("step_size",)
-    tunable = "step_size", 0.1, 100.0
 
     state: Array  # the six vectors as rows
     modes: tuple[Any, Any, Any]  # of the flow between events: eigenvalues, right and left vectors
@@ -76,11 +76,8 @@ class DADAO(Method):
     def advance(self, elapsed: float) -> None:
         self.state = self.state + self._flow(elapsed) @ self.state
 
-    def look(self, elapsed: float) -> Vector:
+    def x_after(self, elapsed: float) -> Vector:
         return self.state[X] + self._flow(elapsed)[X] @ self.state if elapsed else self.state[X]
-
-    def recent(self) -> tuple[Vector, None]:
-        return self.state[X], None
 
     def pace(self) -> float:
         return self.constants["period"]
@@ -117,8 +114,25 @@ class DADAO(Method):
         shares = np.array([0, 0, 0, 0, 0.5, lead]) * 3 / (0.5 + 2 * lead)
         self.state = self.state + np.outer(shares, gain)
 
-    @classmethod
-    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+
+class DADAOSampler(Sampler[DADAO]):
+    def snapshot(self, elapsed: float) -> Vector:
+        return self.method.x_after(elapsed)
+
+    def last_estimate(self) -> Estimate:
+        return self.method.state[X], None
+
+
+class DADAOProfile(Profile[DADAO]):
+    node_class = DADAO
+    sampler = DADAOSampler
+    name = "dadao"
+    citation = "Nabli and Oyallon"
+    proof = "without locks"
+    convex = retunes = True
+    takes = (Shared.step_size,)
+
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
         plain, (first, second) = (
             super().tuning(facts, rates),
             facts.steps.graph.mixing_times(rates.expected),
@@ -129,6 +143,5 @@ class DADAO(Method):
         numbers = {"period": period, "nu": nu, "r": r, "lead": 2 * first / period / r}
         return replace(plain, numbers=plain.numbers | numbers)
 
-    @classmethod
-    def units_needed(cls, facts: Facts, tuning: Tuning, folds: float, slack: float) -> float:
-        return 4 * folds * tuning.numbers["period"] / tuning.numbers["r"]
+    def units_needed(self, facts: Facts, tuning: Tuning, log_fall: float, slack: float) -> float:
+        return 4 * log_fall * tuning.numbers["period"] / tuning.numbers["r"]

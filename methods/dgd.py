@@ -10,21 +10,25 @@ from collections.abc import Sequence
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
 from ..protocol.compression import DENSE
-from .base import Method
+from .base import RoundMethod
+from .profile import Profile
 from .tuning import Facts
 
 
-class DGD(Method):
-    name = "dgd"
-    citation = "Nedić and Ozdaglar"
+class DGD(RoundMethod):
     exact = False
     compressors = DENSE
-    proof = "yes"
 
     def update(self, sent: Vector, received: Sequence[Vector]) -> None:
         self.x = self.mix(sent, received) - self.gamma * self.grad(sent)
 
-    @classmethod
-    def default_step(cls, facts: Facts, rates: Rates) -> float:
+
+class DGDProfile(Profile[DGD]):
+    node_class = DGD
+    name = "dgd"
+    citation = "Nedić and Ozdaglar"
+    proof = "yes"
+
+    def default_step(self, facts: Facts, rates: Rates) -> float:
         # It is stable up to 1 + λ_min(W).
         return min(0.1, (2 - facts.steps.graph.metropolis_range[1]) / 2)

@@ -1,9 +1,8 @@
 """What the dual methods share: a node's estimate is ∇f*(its dual), and the duals sum to zero."""
 
-from collections.abc import Callable
 from itertools import cycle
 from math import sqrt
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,28 +11,23 @@ from ..optim.objectives import Average, Objective
 from ..optim.rates import Rates
 from ..optim.vectors import Vector, norm
 from ..protocol.compression import DENSE
-from .base import CONJUGATE, Method, Node
+from .base import CONJUGATE, Conserves, Node
+from .parameters import Parameter
+from .profile import Profile, Work
+from .sampler import Estimate, Sampler
 from .tuning import Facts, Tuning
 
 
-class DualMethod(Method):
-    needs = CONJUGATE
-    takes_floats = convex = True
-    takes = ()
+class DualMethod(Conserves):
     compressors: ClassVar[tuple[str, ...]] = DENSE
-    tunable: ClassVar[tuple[str, float, float] | None] = None
 
     u: Vector  # the dual that the estimate comes from
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
-        self.conjugate = node.objective.conjugate(self.cost)
+        self.conjugate = node.objective.conjugate(node.cost)
         self.closed_form = node.objective.closed_form
-        self.latest: tuple[Vector, Vector] = node.zero, node.zero
-
-    @classmethod
-    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
-        return Tuning.plain(facts.steps, rates)
+        self.latest: Estimate = node.zero, node.zero
 
     def start(self) -> None:
         self.u = self.node.zero
@@ -41,41 +35,55 @@ class DualMethod(Method):
     def solve(self, task: Vector) -> Vector:
         x = self.conjugate(task)
         if self.closed_form:
-            self.cost.passes += 1
+            self.node.cost.passes += 1
         else:
             self.latest = x, task
         return x
 
-    def passes_each(self) -> float:
-        return 1.0 if self.closed_form else 4.0
+    def dual_after(self, elapsed: float) -> Vector:
+        return self.u
 
-    def rehearse(self) -> tuple[Callable[[], object], float]:
+    def conserved(self) -> Vector:
+        return self.u
+
+
+class DualSampler(Sampler[DualMethod]):
+    def snapshot(self, elapsed: float) -> Vector:
+        return self.method.dual_after(elapsed)
+
+    def estimate(self, snapshot: Vector, with_gradient: bool) -> Estimate:
+        self.method.latest = self.method.node.objective.estimate(snapshot), snapshot
+        return self.method.latest
+
+    def last_estimate(self) -> Estimate:
+        return self.method.latest
+
+
+class DualProfile(Profile[DualMethod]):
+    sampler = DualSampler
+    needs = CONJUGATE
+    takes_floats = convex = True
+    takes: tuple[Parameter, ...] = ()
+
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
+        return Tuning.plain(facts.steps, rates)
+
+    def passes_each(self, method: DualMethod) -> float:
+        return 1.0 if method.closed_form else 4.0
+
+    def typical_work(self, method: DualMethod) -> tuple[Work, float]:
         """One ∇f* from a nearby point, as early in a run."""
-        f, rng = self.node.objective, np.random.default_rng(0)
+        f, rng = method.node.objective, np.random.default_rng(0)
         reach = 0.1 * f.sigma * (1 + norm(f.estimate(np.zeros(f.dim)))) / f.dim**0.5
         duals = cycle(reach * rng.standard_normal((3, min(f.dim, 1000))))
         return lambda: f.estimate(np.resize(next(duals), f.dim)), 1.0
 
-    @classmethod
-    def numbers_held(cls, objective: Objective, nodes: int, edges: int) -> int:
+    def numbers_held(self, objective: Objective, nodes: int, edges: int) -> int:
         dim = objective.dim
         solver = 3 * dim if isinstance(objective, Model) and objective.narrow else 50
         return super().numbers_held(objective, nodes, edges) + nodes * dim * solver * (
             not isinstance(objective, Average)
         )
-
-    def look(self, elapsed: float) -> Vector:
-        return self.u
-
-    def read(self, seen: Any, slope: bool) -> tuple[Vector, Vector]:
-        self.latest = self.node.objective.estimate(seen), seen
-        return self.latest
-
-    def recent(self) -> tuple[Vector, Vector]:
-        return self.latest
-
-    def conserved(self) -> Vector:
-        return self.u
 
 
 def damped_decay(mu: float, eta: float, lead: float) -> float:

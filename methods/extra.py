@@ -9,14 +9,12 @@ from collections.abc import Sequence
 
 from ..optim.vectors import Vector
 from ..protocol.compression import DENSE
-from .base import Method
+from .base import RoundMethod
+from .profile import Profile
 
 
-class EXTRA(Method):
-    name = "extra"
-    citation = "Shi, Ling, Wu and Yin"
+class EXTRA(RoundMethod):
     compressors = DENSE
-    proof = "yes"
     step_size = 0.45
 
     previous: Vector  # x⁻
@@ -36,3 +34,10 @@ class EXTRA(Method):
             self.x,
         )
         self.last_step = step
+
+
+class EXTRAProfile(Profile[EXTRA]):
+    node_class = EXTRA
+    name = "extra"
+    citation = "Shi, Ling, Wu and Yin"
+    proof = "yes"

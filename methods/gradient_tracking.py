@@ -11,16 +11,14 @@ from collections.abc import Sequence
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
 from ..protocol.compression import DENSE
-from .base import Method
+from .base import RoundMethod
+from .profile import Profile
 from .tuning import Facts
 
 
-class GradientTracking(Method):
-    name = "gradient-tracking"
-    citation = "Nedić, Olshevsky and Shi"
+class GradientTracking(RoundMethod):
     vectors = 2
     compressors = DENSE
-    proof = "at small steps"
 
     tracker: Vector
     slope: Vector  # at x
@@ -43,7 +41,13 @@ class GradientTracking(Method):
     def longest(self) -> int:
         return 2 * self.node.objective.dim
 
-    @classmethod
-    def default_step(cls, facts: Facts, rates: Rates) -> float:
+
+class GradientTrackingProfile(Profile[GradientTracking]):
+    node_class = GradientTracking
+    name = "gradient-tracking"
+    citation = "Nedić, Olshevsky and Shi"
+    proof = "at small steps"
+
+    def default_step(self, facts: Facts, rates: Rates) -> float:
         # On like nodes it is stable up to (1 + λ_min(W))²/2.
         return 0.4 * (2 - facts.steps.graph.metropolis_range[1]) ** 2

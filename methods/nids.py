@@ -10,16 +10,13 @@ from collections.abc import Sequence
 
 from ..optim.vectors import Vector
 from ..protocol.compression import DENSE
-from .base import Method
+from .base import RoundMethod
+from .profile import Profile
 
 
-class NIDS(Method):
-    name = "nids"
-    citation = "Li, Shi and Yan"
+class NIDS(RoundMethod):
     compressors = DENSE
-    proof = "yes"
     step_size = 1.0
-    tunable = "step_size", 0.02, 20.0
 
     stepped: Vector  # x − γ∇F(x)
     rounds: int
@@ -35,3 +32,10 @@ class NIDS(Method):
     def update(self, sent: Vector, received: Sequence[Vector]) -> None:
         self.x = (sent + self.mix(sent, received)) / 2 if self.rounds else sent
         self.rounds += 1
+
+
+class NIDSProfile(Profile[NIDS]):
+    node_class = NIDS
+    name = "nids"
+    citation = "Li, Shi and Yan"
+    proof = "yes"

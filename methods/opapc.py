@@ -15,21 +15,17 @@ from math import sqrt
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
 from ..protocol.compression import DENSE
-from .base import Method
+from .base import RoundMethod
+from .parameters import Shared
+from .profile import Profile
 from .tuning import Facts, Tuning
 
 LEAST_TAU = 1e-4  # x swings by about 1/τ; at a smaller τ each e-fold would take 10,000 iterations
 
 
-class OPAPC(Method):
-    name = "opapc"
-    citation = "Kovalev, Salim and Richtárik"
+class OPAPC(RoundMethod):
     compressors = DENSE
-    proof = "yes"
-    convex = True
     step_size = 1.0
-    takes = ("step_size",)
-    tunable = "step_size", 0.1, 100.0
 
     w: Vector
     y: Vector
@@ -69,8 +65,16 @@ class OPAPC(Method):
         x = self.predicted - change * (eta / (1 + eta * known["mu"]))
         self.y, self.w, self.x = self.y + change, self.z + 2 * tau / (2 - tau) * (x - self.x), x
 
-    @classmethod
-    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+
+class OPAPCProfile(Profile[OPAPC]):
+    node_class = OPAPC
+    name = "opapc"
+    citation = "Kovalev, Salim and Richtárik"
+    proof = "yes"
+    convex = True
+    takes = (Shared.step_size,)
+
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
         plain, (low, high) = super().tuning(facts, rates), facts.steps.graph.metropolis_range
         chi, top = max(high / low, 1.0), 1 / plain.numbers["gamma"]
         rounds = int(sqrt(chi))
@@ -87,10 +91,9 @@ class OPAPC(Method):
         numbers |= {"stretch": 2 * chi / ((1 + chi) * high), "radius": (chi - 1) / (chi + 1)}
         return replace(plain, numbers=plain.numbers | numbers)
 
-    @classmethod
-    def units_needed(cls, facts: Facts, tuning: Tuning, folds: float, slack: float) -> float:
+    def units_needed(self, facts: Facts, tuning: Tuning, log_fall: float, slack: float) -> float:
         return (
-            folds
+            log_fall
             * tuning.numbers["rounds"]
             / tuning.numbers["tau"]
             * float(tuning.rates.delay.max())

@@ -8,19 +8,22 @@ from math import sqrt
 import numpy as np
 
 from ..optim.rates import Rates
-from .base import EDGE_LOCKS
-from .cacdm import CACDM
+from .base import EdgeLockMethod
+from .cacdm import CACDM, CACDMProfile
 from .tuning import HORIZON, Facts, Tuning
 
 
-class Overlap(CACDM):
+class Overlap(EdgeLockMethod, CACDM):
+    """The same hooks, on the other schedule."""
+
+
+class OverlapProfile(CACDMProfile):
+    node_class = Overlap
     name = "overlap"
     citation = "lossnet"
     proof = "no"
-    schedule = EDGE_LOCKS
 
-    @classmethod
-    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
         steps, graph, delay = facts.steps, facts.steps.graph, rates.delay
         share = 1 / (1 + graph.degree) / steps.uneven
         favour = (delay.max() / delay) ** 0.15

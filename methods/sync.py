@@ -8,22 +8,15 @@ Xiao and Boyd, "Fast linear iterations for distributed averaging".
 from collections.abc import Sequence
 from dataclasses import replace
 from math import log1p
-from typing import ClassVar
 
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
-from .base import ROUNDS
-from .dual import DualMethod
+from .base import RoundMethod
+from .dual import DualMethod, DualProfile
 from .tuning import Facts, Tuning
 
 
-class Sync(DualMethod):
-    name = "sync"
-    citation = "Xiao and Boyd"
-    proof = "yes"
-    schedule = ROUNDS
-    faster: ClassVar[str | None] = "sync-accelerated"
-
+class Sync(DualMethod, RoundMethod):
     def message(self) -> Vector:
         return self.solve(self.u)
 
@@ -36,17 +29,22 @@ class Sync(DualMethod):
             dual = dual - edge.descend(x - other)
         return dual
 
-    @classmethod
-    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+
+class SyncProfile(DualProfile):
+    node_class: type[DualMethod] = Sync
+    name = "sync"
+    citation = "Xiao and Boyd"
+    proof = "yes"
+    faster: str | None = "sync-accelerated"
+
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
         return replace(Tuning.plain(facts.steps, rates), share=2 / (1 + facts.steps.graph.degree))
 
-    @classmethod
-    def decay(cls, tuning: Tuning, step: float) -> float:
+    def decay(self, tuning: Tuning, step: float) -> float:
         """Of the slowest mode in a round, where a plain step removes the share `step` of it."""
         return -log1p(-step)
 
-    @classmethod
-    def units_needed(cls, facts: Facts, tuning: Tuning, folds: float, slack: float) -> float:
+    def units_needed(self, facts: Facts, tuning: Tuning, log_fall: float, slack: float) -> float:
         period = float(tuning.rates.delay.max())
         mu = facts.steps.convexity(tuning.rates.expected * tuning.share) * slack
-        return period * max(1.0, folds / (2 * cls.decay(tuning, min(mu * period, 0.99))))
+        return period * max(1.0, log_fall / (2 * self.decay(tuning, min(mu * period, 0.99))))

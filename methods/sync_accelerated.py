@@ -14,17 +14,12 @@ from math import log, sqrt
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
 from .dual import damped_decay
-from .sync import Sync
+from .parameters import Shared
+from .sync import Sync, SyncProfile
 from .tuning import Facts, Tuning
 
 
 class SyncAccelerated(Sync):
-    name = "sync-accelerated"
-    citation = "Scaman et al."
-    tunable = "momentum", 0.5, 1.0
-    accelerated = True
-    faster = None
-
     previous: Vector  # u⁻, or S(u⁻)
     omega: float
     first: bool
@@ -43,8 +38,16 @@ class SyncAccelerated(Sync):
             self.u, self.previous = stepped + beta * (stepped - self.previous), stepped
         self.first = False
 
-    @classmethod
-    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+
+class SyncAcceleratedProfile(SyncProfile):
+    node_class = SyncAccelerated
+    name = "sync-accelerated"
+    citation = "Scaman et al."
+    takes = (Shared.momentum,)
+    accelerated = True
+    faster = None
+
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
         plain, steps = super().tuning(facts, rates), facts.steps
         if steps.matrix is None:
             high = steps.graph.top(plain.share / steps.s, steps.curvature.sigma)
@@ -57,12 +60,10 @@ class SyncAccelerated(Sync):
         beta = (sqrt(high) - sqrt(low)) / (sqrt(high) + sqrt(low))
         return replace(plain, share=plain.share / high, numbers={"nesterov": beta})
 
-    @classmethod
-    def damped(cls, tuning: Tuning, momentum: float) -> Tuning:
+    def damped(self, tuning: Tuning, momentum: float) -> Tuning:
         return replace(tuning, numbers={k: v * min(momentum, 1) for k, v in tuning.numbers.items()})
 
-    @classmethod
-    def decay(cls, tuning: Tuning, step: float) -> float:
+    def decay(self, tuning: Tuning, step: float) -> float:
         if rho := tuning.numbers.get("chebyshev"):
             return log((1 + sqrt(1 - rho**2)) / rho)
         if beta := tuning.numbers.get("nesterov"):

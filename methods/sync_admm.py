@@ -6,19 +6,13 @@ optimization".
 
 from collections.abc import Sequence
 
-from ..protocol.faults import OUTAGE
 from ..protocol.ledger import Entry
 from ..protocol.messages import Payload
-from .admm import ADMM
-from .base import ROUNDS
+from .admm import ADMMProfile, ADMMUpdate
+from .base import RoundMethod
 
 
-class SyncADMM(ADMM):
-    name = "sync-admm"
-    citation = "after Shi et al."
-    schedule = ROUNDS
-    survives = frozenset({OUTAGE})
-
+class SyncADMM(ADMMUpdate, RoundMethod):
     def start(self) -> None:
         super().start()
         for edge in self.node.neighbours:
@@ -30,3 +24,9 @@ class SyncADMM(ADMM):
     def update(self, sent: Payload, received: Sequence[Payload]) -> None:
         for edge, heard in zip(self.node.neighbours, received, strict=True):
             edge.entry.record(self.apply(edge, sent, heard, (), 1.0))
+
+
+class SyncADMMProfile(ADMMProfile):
+    node_class = SyncADMM
+    name = "sync-admm"
+    citation = "after Shi et al."

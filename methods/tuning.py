@@ -1,5 +1,6 @@
 """What a method is told of the whole network before a run, and the constants that it makes of it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import inf
 
@@ -21,11 +22,21 @@ class Facts:
     objective: Objective | None = None  # any node's, for its kind and size, if one is at hand
     slowest: float = 1.0  # the largest delay of a node
     worst_time: Array = field(default_factory=lambda: np.ones(1))  # of each node's gradients
-    step_size: float | None = None
-    step_decay: float | None = None
-    penalty: float = 1.0
+    parameters: Mapping[str, float] = field(default_factory=dict)  # those that have a value
     kept: float = 1.0  # the share of a vector's entries that a compressor sends
     physical: bool = False
+
+    @property
+    def step_size(self) -> float | None:
+        return self.parameters.get("step_size")
+
+    @property
+    def step_decay(self) -> float | None:
+        return self.parameters.get("step_decay")
+
+    @property
+    def penalty(self) -> float:
+        return self.parameters.get("penalty", 1.0)
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,7 @@ class Tuning:
 
     rates: Rates
     s: Array  # 1/σ_i + 1/σ_j
-    share: Array  # how much of the pair's full step an exchange takes
+    share: Array  # how much of the pair's full step an exchange takes; share/s is `edge.weight`
     lead: Array  # β·s: how many times as far as u the momentum v steps
     matrix: Array | None = None  # the pair's full Newton step
     horizon: Array | None = None  # for each node, the longest that it mixes without an exchange

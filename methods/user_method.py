@@ -1,38 +1,43 @@
-"""Holds a user's Method to its contract, and says where it was broken."""
+"""Holds a user's method to its contract, and says where it was broken."""
 
-import inspect
 from collections.abc import Callable, Mapping
-from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from ..optim.custom import UserCodeError, call
 from ..protocol.messages import MAX_PARTS, Payload, alike
-from .base import BROADCAST, EDGE_LOCKS, NODE_LOCKS, ROUNDS, Method
-
-_NEEDED = {
-    ROUNDS: ("update",),
-    NODE_LOCKS: ("exchange",),
-    EDGE_LOCKS: ("exchange",),
-    BROADCAST: ("descend", "hear"),
-}
-_CHANGE_X = (
-    "start",
-    "update",
-    "exchange",
-    "descend",
-    "hear",
-    "advance",
-    "apply",
-    "repair",
-    "forget",
+from .base import (
+    BaseMethod,
+    BroadcastMethod,
+    ExchangeMethod,
+    RoundMethod,
+    TakesGradients,
+    overrides,
 )
-_OTHERS = ("point", "pace", "task", "solve", "answer", "conserved")
+
+# The hooks of each base class. The first group may change x, which is checked after them.
+_HOOKS: dict[type, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    BaseMethod: (("start",), ()),
+    RoundMethod: (("update",), ()),
+    TakesGradients: (("descend",), ("point", "pace")),
+    BroadcastMethod: (("hear",), ()),
+    ExchangeMethod: (
+        ("exchange", "apply", "repair", "forget", "advance"),
+        ("task", "solve", "answer", "gain_count", "conserved"),
+    ),
+}
 
 
-class StartsLate:
-    """A method whose `start` may use the step and the edges' weights, and so must wait for them."""
+def written_hooks(given: type) -> set[str]:
+    """A function of the user's that only shares its name with another schedule's hook is not one."""
+    return {
+        name
+        for base, groups in _HOOKS.items()
+        for name in chain(*groups)
+        if overrides(given, base, name)
+    }
 
 
 def _place(hook: Callable[..., Any]) -> str:
@@ -49,12 +54,12 @@ def _sealed(value: Any) -> Any:
 
 
 def _guarded(hook: Callable[..., Any], changes_x: bool) -> Callable[..., Any]:
-    def guarded(self: Method, *args: Any) -> Any:
+    def guarded(self: BaseMethod, *args: Any) -> Any:
         who, dim = f"node {self.node.name}: the method's {hook.__name__}", self.node.objective.dim
         value = call(who, hook, self, *map(_sealed, args))
         x = getattr(self, "x", None)
         sound = isinstance(x, np.ndarray) and x.shape == (dim,)
-        if changes_x and type(self).look is _look and not sound:
+        if changes_x and not sound:
             found = f"shape {x.shape}" if isinstance(x, np.ndarray) else type(x).__name__
             raise UserCodeError(
                 f"node {self.node.name}: after {_place(hook)}, x is {found}; expected shape ({dim},)"
@@ -64,20 +69,7 @@ def _guarded(hook: Callable[..., Any], changes_x: bool) -> Callable[..., Any]:
     return guarded
 
 
-def _named(hook: Callable[..., Any], label: str) -> Callable[..., Any]:
-    """For the hooks that plan, measure or count: an exception in one is the user's, too."""
-
-    def named(*args: Any, **keywords: Any) -> Any:
-        return call(f"{label}: the method's {hook.__name__}", partial(hook, **keywords), *args)
-
-    return named
-
-
-def _look(self: Method, elapsed: float) -> Any:
-    return self.x.copy()  # users may change their own vectors in place
-
-
-def _checked_message(method: Method, value: Any, hook: Callable[..., Any]) -> Payload:
+def _checked_message(method: BaseMethod, value: Any, hook: Callable[..., Any]) -> Payload:
     where, dim = f"node {method.node.name}: {_place(hook)}", method.node.objective.dim
     several = isinstance(value, tuple | list)
     try:
@@ -99,30 +91,13 @@ def _checked_message(method: Method, value: Any, hook: Callable[..., Any]) -> Pa
     return tuple(part if part.ndim else float(part) for part in parts) if several else parts[0]
 
 
-def from_class(given: type[Method], label: str) -> type[Method]:
-    if given.schedule not in _NEEDED:
-        raise UserCodeError(f"{label}: schedule must be one of {', '.join(map(repr, _NEEDED))}")
-    own = {
-        name
-        for name in dir(Method)
-        if getattr(given, name, None) is not getattr(Method, name, None)
-    }
-    if missing := [
-        n
-        for n in _NEEDED[given.schedule]
-        if n not in own and not (n == "exchange" and "apply" in own)
-    ]:
-        raise UserCodeError(
-            f"{label}: a method on the schedule {given.schedule!r} needs {' and '.join(missing)}"
-        )
+def checked(given: type[BaseMethod], has_x: bool) -> type[BaseMethod]:
+    """A subclass that watches the hooks. It adds no name that the user's class might have."""
     message = _guarded(given.message, False)
 
-    class Checked(given, StartsLate):  # type: ignore[valid-type, misc]
-        name = label
-        takes_floats = False
-        mixes = "advance" in own
-        first_message: Payload = None
-        _was_tuned = False
+    class Checked(given):  # type: ignore[valid-type, misc]
+        __first_message: Payload = None
+        __was_tuned = False
 
         def __init__(self, node: Any) -> None:
             call(f"node {node.name}: the method", super().__init__, node)
@@ -132,10 +107,10 @@ def from_class(given: type[Method], label: str) -> type[Method]:
             return super().origin.copy()
 
         def tune(self, constants: Mapping[str, float]) -> None:
-            first, self._was_tuned = not self._was_tuned, True
+            first, self.__was_tuned = not self.__was_tuned, True
             call(f"node {self.node.name}: the method's tune", super().tune, constants)
             if first:  # again, since `tune` or a first look at `message` may have changed the state
-                self.cost.passes, self.gradients = 0.0, 0
+                self.node.cost.passes, self.node.cost.gradients = 0.0, 0
                 self.start()
 
         def longest(self) -> int:
@@ -144,26 +119,18 @@ def from_class(given: type[Method], label: str) -> type[Method]:
 
         def message(self) -> Payload:
             payload = _checked_message(self, message(self), given.message)
-            if self.first_message is None:
-                self.first_message = payload
-            elif not alike(payload, self.first_message):
+            if self.__first_message is None:
+                self.__first_message = payload
+            elif not alike(payload, self.__first_message):
                 raise UserCodeError(
                     f"node {self.node.name}: {_place(given.message)} changed the shape of its message"
                 )
             return payload
 
-    for name in own & {*_CHANGE_X, *_OTHERS}:
-        setattr(Checked, name, _guarded(getattr(given, name), name in _CHANGE_X))
-    for name in own - {*vars(Checked), "grad", "mix"}:
-        hook = inspect.getattr_static(given, name)
-        if name.startswith("_") or hook is inspect.getattr_static(Method, name):
-            continue
-        if isinstance(hook, classmethod):
-            setattr(Checked, name, classmethod(_named(hook.__func__, label)))
-        elif inspect.isfunction(hook):
-            setattr(Checked, name, _named(hook, label))
-    if "look" not in own:
-        Checked.look = _look
-    if "point" not in own:
+    written = written_hooks(given)
+    changing = {name for names, _ in _HOOKS.values() for name in names}
+    for name in written:
+        setattr(Checked, name, _guarded(getattr(given, name), has_x and name in changing))
+    if issubclass(given, TakesGradients) and "point" not in written:
         Checked.point = lambda self: self.x.copy()
     return Checked

@@ -10,9 +10,9 @@ from ..optim.rates import Rates
 from ..optim.rules import Pair, UpdateRule
 from ..optim.vectors import Vector
 from ..protocol.compression import DENSE
-from .base import Gains, Method, Neighbour, Node
-from .cacdm import CACDM
-from .cdm import CDM
+from .base import Gains, Neighbour, Node
+from .cacdm import CACDMProfile
+from .cdm import CDM, CDMProfile
 from .tuning import Facts, Tuning
 
 
@@ -25,7 +25,8 @@ class CheckedRule(UpdateRule):
         self.inner = call(self.who, factory)
         if not isinstance(self.inner, UpdateRule):
             raise UserCodeError(
-                "a method must be a subclass of lossnet.Method or lossnet.UpdateRule"
+                "a method must be a subclass of lossnet.Method or lossnet.UpdateRule, "
+                "or of one schedule's class, such as lossnet.RoundMethod"
             )
         self.duals = self.inner.duals
         if not isinstance(self.duals, int) or not 1 <= self.duals <= 8:
@@ -64,7 +65,7 @@ class CheckedRule(UpdateRule):
 
 
 class UserRule(CDM):
-    takes_floats = False
+    compressors = DENSE
     factory: ClassVar[Callable[[], Any]]
 
     duals: Sequence[Vector]
@@ -82,7 +83,7 @@ class UserRule(CDM):
     def advance(self, elapsed: float) -> None:
         self.duals = self.rule.mix(self.duals, elapsed)
 
-    def look(self, elapsed: float) -> Vector:
+    def dual_after(self, elapsed: float) -> Vector:
         return (self.rule.mix(self.duals, elapsed) if elapsed else self.duals)[0]
 
     def task(self, edge: Neighbour) -> Vector:
@@ -109,28 +110,29 @@ class UserRule(CDM):
     def forget(self, edge: Neighbour, gain: Vector) -> None:
         self.duals = [self.conserved() + gain] * len(self.duals)
 
-    @classmethod
-    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
-        return (CACDM if cls.accelerated else CDM).tuning(facts, rates)
 
-    @classmethod
-    def damped(cls, tuning: Tuning, momentum: float) -> Tuning:
-        return CACDM.damped(tuning, momentum)
+class RuleProfile(CDMProfile):
+    """With several duals it gets CACDM's constants, and else CDM's."""
 
-    @classmethod
-    def check(cls, name: str, dim: int) -> None:
-        CheckedRule(cls.factory, name, dim).check()
+    citation, proof = "", "no"
+    takes_floats = False
 
+    def __init__(self, make: Callable[[], Any], label: str, first_node: str) -> None:
+        class Adapted(UserRule):
+            factory = make
 
-def from_rule(make: Callable[[], Any], label: str, first_node: str) -> type[Method]:
-    several = CheckedRule(make, first_node, 1).duals > 1
+        several = CheckedRule(make, first_node, 1).duals > 1
+        self.make, self.name, self.node_class = make, label, Adapted
+        self.like = CACDMProfile() if several else CDMProfile()
+        self.takes, self.accelerated, self.faster = self.like.takes, several, self.like.faster
+        super().__init__()
+        self.mixes = several
 
-    class Adapted(UserRule):
-        name = label
-        factory = make
-        accelerated = mixes = several
-        compressors = DENSE
-        tunable = CACDM.tunable if several else None
-        faster = None if several else CDM.faster
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
+        return self.like.tuning(facts, rates)
 
-    return Adapted
+    def damped(self, tuning: Tuning, momentum: float) -> Tuning:
+        return self.like.damped(tuning, momentum)
+
+    def check(self, node_name: str, dim: int) -> None:
+        CheckedRule(self.make, node_name, dim).check()

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..methods.base import Method, Node
-from ..methods.user_method import StartsLate
+from ..methods.base import Node
+from ..methods.profile import AnyProfile
 from ..optim.objectives import Average, Objective
 from ..optim.vectors import Array, Vector
 from ..protocol.faults import Churn, Conditions, change_times, conditions_at
@@ -83,7 +83,7 @@ class Host:
         if len(self.give_ups) < MAX_GIVE_UPS:
             self.give_ups.append(GiveUp(now, node, peer))
 
-    def add(self, spec: NodeSpec, objective: Objective, method: type[Method]) -> Agent:
+    def add(self, spec: NodeSpec, objective: Objective, method: AnyProfile) -> Agent:
         edges = [Edge(end.number, end.peer, end.delay) for end in spec.edges]
         for edge, end in zip(edges, spec.edges, strict=True):
             edge.hold *= self.settings.inject
@@ -100,10 +100,11 @@ class Host:
             self.settings.edges,
             self.settings.batch,
             self.settings.seed,
+            self.settings.parameters,
         )
-        agent = SCHEDULES[method.schedule].agent(method(node), edges, self.settings, self)
+        agent = SCHEDULES[method.schedule].agent(method, node, edges, self.settings, self)
         agent.delay = self.own_delays[spec.index] = spec.delay
-        if isinstance(agent.method, StartsLate):
+        if method.starts_late:
             self._unstarted.add(agent)
             for edge in edges:
                 edge.entry = Entry(zero)
@@ -246,11 +247,11 @@ class Host:
             self.sever(agent, edge, now, str(error))
 
     def read(self, agent: Agent, seen: Any, slope: bool) -> tuple[Vector, Vector | None]:
-        return agent.method.read(seen, slope)
+        return agent.sampler.estimate(seen, slope)
 
     def _look(self, agent: Agent, now: float) -> Any:
         """Work counts only once its time has passed."""
-        seen, machine = agent.look(now), self.machines.get(agent)
+        seen, machine = agent.snapshot(now), self.machines.get(agent)
         return seen if machine is None or machine.shown is None else machine.shown
 
     def sample(self, now: float, slopes: bool) -> Sample:
@@ -270,14 +271,14 @@ class Host:
         return Sample(stack([f.estimate(np.zeros(f.dim)) for f in objectives]))
 
     def spent(self) -> Spent:
-        costs = [agent.method.cost for agent in self.agents.values()]
+        costs = [agent.method.node.cost for agent in self.agents.values()]
         passes = sum([cost.passes for cost in costs])
         prices = (agent.hessian_passes for agent in self.agents.values())
         in_hessians = sum([c.hessians * price for c, price in zip(costs, prices, strict=True)])
         return Spent(passes, sum([c.hessians for c in costs]), self.bytes, passes + in_hessians)
 
     def conserved(self) -> Array:
-        return stack([agent.method.conserved() for agent in self.agents.values()])
+        return stack([agent.sampler.conserved() for agent in self.agents.values()])
 
     def report(self) -> Counts:
         trace, self.trace = self.trace, []

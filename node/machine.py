@@ -86,9 +86,9 @@ class Machine:
         if self._busy or not self._queue:
             return
         (prepare, work, then), self._busy = self._queue.popleft(), True
-        method = self.agent.method
-        moves_anyway = method.has_clock() or method.mixes
-        task, before = prepare(now), None if moves_anyway else method.look(0.0)
+        profile, sampler = self.agent.profile, self.agent.sampler
+        moves_anyway = profile.has_clock or profile.mixes
+        task, before = prepare(now), None if moves_anyway else sampler.snapshot(0.0)
 
         def timed(task: Any) -> tuple[Any, float]:
             began = perf_counter()
@@ -103,7 +103,7 @@ class Machine:
     def _worked(
         self, life: int, began: float, before: Any, then: Then, now: float, timed: tuple[Any, float]
     ) -> None:
-        (value, seconds), agent, cost = timed, self.agent, self.agent.method.cost
+        (value, seconds), agent, cost = timed, self.agent, self.agent.method.node.cost
         paid, self._paid = self._paid, cost.passes + cost.hessians * agent.hessian_passes
         if life != agent.life:
             return
@@ -122,6 +122,6 @@ class Machine:
             self.late += now - due
             finish(now)
             return
-        if before is not None and before is not agent.method.look(0.0):
+        if before is not None and before is not agent.sampler.snapshot(0.0):
             self.shown = before
         self._at(due, finish)

@@ -6,7 +6,8 @@ from time import perf_counter
 
 import numpy as np
 
-from ..methods.base import CONJUGATE, Method
+from ..methods.base import CONJUGATE, BaseMethod
+from ..methods.profile import AnyProfile
 from ..protocol.framing import Decoder
 from ..protocol.messages import OFFER, decode, encode
 
@@ -60,13 +61,13 @@ def vector_seconds(dim: int) -> float:
     return VECTOR_PASSES * _seconds(lambda: vector + vector, 7)
 
 
-def work_seconds(method: Method) -> tuple[float, float]:
+def work_seconds(profile: AnyProfile, method: BaseMethod) -> tuple[float, float]:
     """What a node computes for one exchange: on average, and at the most."""
     objective = method.node.objective
-    if method.needs == CONJUGATE and objective.closed_form and objective.dim < 100:
+    if profile.needs == CONJUGATE and objective.closed_form and objective.dim < 100:
         return 2e-6, 2e-6
-    work, burst = method.rehearse()
+    work, burst = profile.typical_work(method)
     seconds = _seconds(work, 3)
-    if method.needs != CONJUGATE:
+    if profile.needs != CONJUGATE:
         seconds = COLD_WORK * seconds + STEP_SECONDS
     return seconds * (1 + BURST_SHARE * (burst - 1)), seconds * burst

@@ -8,7 +8,8 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from ..methods.base import Method
+from ..methods.profile import AnyProfile
+from ..methods.sampler import Estimate
 from ..optim.custom import CustomObjective
 from ..optim.objectives import Objective
 from ..optim.vectors import Vector
@@ -23,16 +24,14 @@ from .schedules.agent import Agent
 
 MAX_LOG_LINES = 50  # between two reports
 
-Reading = tuple[Vector, Vector | None]
-
 
 class Station(Mesh):
     def __init__(self, settings: Settings, keys: Keys, bind: str, control: Channel) -> None:
         super().__init__(settings, keys, bind, self._log)
         self.control = control
         self._offloaders: dict[Agent, Offloader] = {}
-        self._readings: dict[Agent, asyncio.Future[Reading]] = {}
-        self._known: dict[Agent, Reading] = {}
+        self._readings: dict[Agent, asyncio.Future[Estimate]] = {}
+        self._known: dict[Agent, Estimate] = {}
         self._lines = 0
         self._cpu_at_start = 0.0
 
@@ -43,11 +42,11 @@ class Station(Mesh):
             self.control.send_note(reports.Log(line + more))
 
     def build(
-        self, spec: NodeSpec, objective: Objective, method: type[Method], told: bool
+        self, spec: NodeSpec, objective: Objective, method: AnyProfile, told: bool
     ) -> reports.NodeFacts:
         """Where the coordinator has the data too, it need not be `told` σ and L."""
         agent = self.add(spec, objective, method)
-        seconds, longest = probe.work_seconds(agent.method)
+        seconds, longest = probe.work_seconds(method, agent.method)
         if not objective.closed_form:
             # Flat out there are no clocks to keep, and threads only cost time.
             ours = self.settings.adaptive and not isinstance(objective, CustomObjective)
@@ -58,26 +57,32 @@ class Station(Mesh):
             if told
             else (1.0, 1.0)
         )
-        return reports.NodeFacts(*known, objective.dim, seconds, longest, agent.method.variant())
+        return reports.NodeFacts(
+            *known, objective.dim, seconds, longest, method.variant(agent.method)
+        )
 
     def read(self, agent: Agent, seen: Any, slope: bool) -> tuple[Vector, Vector | None]:
         if (offloader := self._offloaders.get(agent)) is None or not offloader.slow:
-            return agent.method.read(seen, slope)
-        recent = agent.method.recent()
+            return agent.sampler.estimate(seen, slope)
+        recent = agent.sampler.last_estimate()
         if recent[1] is not None or not slope:
             return recent
         # A gradient only for measuring waits its turn, and the sample shows the last that was done.
         last = self._readings.get(agent)
         if last is None or last.done():
             self._known[agent] = last.result() if last else recent
-            self._readings[agent] = offloader.submit(partial(agent.method.read, slope=True), seen)
+            self._readings[agent] = offloader.submit(
+                partial(agent.sampler.estimate, with_gradient=True), seen
+            )
         return self._known[agent]
 
     async def fresh_sample(self, slopes: bool) -> reports.Sample:
         """One in which no estimate is out of date."""
         now = self.clock.now()
         fresh = {
-            agent: offloader.submit(partial(agent.method.read, slope=slopes), agent.look(now))
+            agent: offloader.submit(
+                partial(agent.sampler.estimate, with_gradient=slopes), agent.snapshot(now)
+            )
             for agent, offloader in self._offloaders.items()
             if offloader.slow and not offloader.stuck_for
         }

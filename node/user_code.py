@@ -8,10 +8,11 @@ import types
 from pathlib import Path
 from typing import Any
 
-from ..methods.base import GRADIENT, Method
+from ..methods.base import GRADIENT, BaseMethod
 from ..methods.catalogue import METHODS
-from ..methods.user_method import from_class
-from ..methods.user_rule import from_rule
+from ..methods.profile import AnyProfile
+from ..methods.user_profile import profile_of
+from ..methods.user_rule import RuleProfile
 from ..optim.custom import UserCodeError, call
 from ..optim.objectives import Objective
 from ..protocol.specs import Code, Pickled, PickledEach, Reference, Source
@@ -37,16 +38,16 @@ def fingerprint(source: bytes) -> str:
     return hashlib.sha256(source).hexdigest()
 
 
-def load_method(name: str, code: Code | None, first_node: str) -> type[Method]:
+def load_method(name: str, code: Code | None, first_node: str) -> AnyProfile:
     if code is None:
         return METHODS[name]
     given = load_code(code)
-    if isinstance(given, type) and issubclass(given, Method):
-        return from_class(given, name)
-    return from_rule(given, name, first_node)
+    if isinstance(given, type) and issubclass(given, BaseMethod):
+        return profile_of(given, name)
+    return RuleProfile(given, name, first_node)
 
 
-def check_needs(method: type[Method], objective: Objective, batch: int | None) -> None:
+def check_needs(method: AnyProfile, objective: Objective, batch: int | None) -> None:
     if method.convex and not objective.states_constants:
         raise UserCodeError(
             f"{method.name} needs the numbers sigma and L of the objective, with 0 < sigma <= L; "

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 import uvloop
 
-from ..methods.base import Method
+from ..methods.profile import AnyProfile
 from ..optim.custom import CustomObjective, UserCodeError
 from ..protocol import orders, reports
 from ..protocol.auth import derive
@@ -47,7 +47,7 @@ class Worker:
     channel: Channel
     bind: str
     station: Station
-    method: type[Method]
+    method: AnyProfile
 
     def __init__(self, boot: orders.Boot, reader: Reader) -> None:
         self.boot, self.reader = boot, reader

@@ -14,6 +14,7 @@ class Cost:
 
     passes: float = 0.0  # gradients over all of its rows; a ∇f* in closed form counts as one
     hessians: int = 0
+    gradients: int = 0  # calls of a method's `grad`, whatever their rows
 
 
 class Objective:

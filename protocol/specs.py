@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, TypeAlias
 
+from msgspec import field
 from msgspec.structs import astuple
 
 from ..optim.vectors import Array, Indices
@@ -32,6 +33,7 @@ class Settings(Note, frozen=True):
     batch: int | None = None
     physics: Physics | None = None
     compress: str | None = None
+    parameters: dict[str, float] = field(default_factory=dict)  # of the method
 
 
 class EdgeSpec(NamedTuple):

@@ -9,7 +9,7 @@ from ..experiment.options import Options
 from ..experiment.outline import Outline, method_label
 from ..experiment.plan import Plan
 from ..experiment.user_code import describe_code
-from ..methods.base import Method
+from ..methods.user_profile import Unloaded
 from ..protocol.specs import UserCode
 from ..results.folder import RunFolder
 
@@ -26,7 +26,7 @@ class Failure:
         outline = replace(
             setting,
             options=options,
-            method=type("Unplanned", (Method,), {"name": name}),
+            method=Unloaded(name),
             code=UserCode(setting.code.problem, code),
             notes=(),
         )

@@ -121,8 +121,8 @@ def _attempt(plan: Callable[[Options], Outline], options: Options) -> Outline | 
         made = plan(options)
         if isinstance(made, Plan) and made.code.method is not None:
             _ = made.tuning  # a user's class may work out its own
-        if options.tune and (own := made.method.tunable) and own[0] not in TUNABLE:
-            return f"its tunable names {own[0]!r}, and --tune can search only {listing(TUNABLE)}"
+        if options.tune and (own := made.method.tunable) and own not in TUNABLE:
+            return f"its tunable names {own!r}, and --tune can search only {listing(TUNABLE)}"
     except (InputError, UserCodeError) as error:
         return str(error)
     except Exception as error:
@@ -220,4 +220,4 @@ def _step(plan: Outline) -> str | None:
 def _tunable(plan: Outline) -> str | None:
     """A parameter that the user has set stays as it is. The method's range for it is not used."""
     own = plan.method.tunable
-    return own[0] if own and not plan.options.was_given(own[0]) else None
+    return own if own and not plan.options.was_given(own) else None

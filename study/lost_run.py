@@ -11,8 +11,8 @@ from ..experiment.graphs.network import build_network
 from ..experiment.options import Options
 from ..experiment.outline import Outline, method_label
 from ..experiment.user_code import describe_code
-from ..methods.base import Method
 from ..methods.catalogue import METHODS
+from ..methods.user_profile import Unloaded
 from ..protocol.specs import UserCode
 from ..results.folder import RunFolder, replace_file
 from ..results.reading import load
@@ -22,7 +22,7 @@ from ..results.result import Result
 def _begin_folder(options: Options) -> None:
     """For a run that was lost while its input was being checked."""
     network, name = build_network(options, []), method_label(options.method)
-    method = METHODS.get(name) or type(name, (Method,), {"name": name})
+    method = METHODS.get(name) or Unloaded(name)
     own = None if name in METHODS else describe_code(options, "method", len(network.names))
     outline = Outline(options, True, network, (), UserCode(None, own), method, ())
     checkpoint(Journal(outline, RunFolder(options.out, name), Observer()), None)

@@ -25,9 +25,7 @@ def _affordable(plan: Plan) -> float:
     """Units."""
     prices, rates = Prices.of(plan), plan.tuning.rates
     each = 3 * prices.message + 2 * prices.one_pass  # an exchange or a gradient
-    events = float(rates.expected.sum()) + plan.method.has_clock() * float(
-        (1 / plan.node_time).sum()
-    )
+    events = float(rates.expected.sum()) + plan.method.has_clock * float((1 / plan.node_time).sum())
     return BUDGET / each / events if BUDGET / each >= FEWEST * len(rates.delay) else 0.0
 
 

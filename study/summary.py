@@ -8,6 +8,7 @@ import numpy as np
 
 from ..experiment.errors import listing
 from ..experiment.memory import size_text
+from ..experiment.options import PARAMETERS
 from ..methods.base import ROUNDS
 from ..methods.catalogue import METHODS
 from .runs import Run, grouped
@@ -85,15 +86,13 @@ def _settings(run: Run) -> dict[str, float]:
     """The method's own numbers, whether given or tuned."""
     method = METHODS.get(run.result.method)
     found = {"step_size": run.result.step_size} if run.result.step_size else {}
-    own = (
-        (*method.takes[1:], *(method.tunable or ("",))[:1])
-        if method
-        else ("batch", "step_decay", "momentum")
-    )
+    taken = method.parameters if method else ("batch", "step_decay", "momentum")
     return found | {
         name: value
-        for name in ("momentum", "penalty", "batch", "step_decay")
-        if name in own and (value := run.experiment.get(name)) not in (None, 1.0)
+        for name in PARAMETERS
+        if name in taken
+        and name != "step_size"
+        and (value := run.experiment.get(name)) not in (None, 1.0)
     }
 
 

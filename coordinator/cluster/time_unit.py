@@ -39,7 +39,9 @@ class Costs:
     def measured_here(cls, plan: Plan, crowding: float) -> "Costs":
         host = Host(plan.settings)
         agents = map(host.add, plan.specs, plan.problem.objectives, repeat(plan.method))
-        solve, longest = np.array([probe.work_seconds(agent.method) for agent in agents]).T
+        solve, longest = np.array(
+            [probe.work_seconds(plan.method, agent.method) for agent in agents]
+        ).T
         message, vector = probe.message_seconds(), probe.vector_seconds(plan.problem.dim)
         return cls(message, vector, solve, longest, 0, crowding)
 
@@ -74,7 +76,7 @@ def choose_unit(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
     work = messages * message + graph.at_nodes(rates.expected) * (costs.vector + costs.solve)
     real = 2 * (costs.vector + costs.round_trip) + costs.solve[graph.i] + costs.solve[graph.j]
     fit = schedule.shortest_unit(rates.delay, real)
-    if plan.method.has_clock():
+    if plan.method.has_clock:
         work = work + (costs.solve + 2 * costs.message) / plan.network.node_delay
         # Two alarms, and the work itself, must fit inside a gradient's delay.
         needed = (1.5 * costs.solve + 4 * SHORTEST_DELAY) / plan.network.node_delay
@@ -93,9 +95,9 @@ def sample_seconds(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
     effort = max(float(each[nodes].sum()) for nodes in hosts) * max(costs.crowding, 1)
     size = 8 * len(each) * plan.problem.dim * (2 if plan.needs_slopes else 1)
     passing = plan.measure == "gradient" and not plan.needs_slopes  # over all rows
-    if passing or (plan.needs_slopes and plan.method.takes):
+    if passing or (plan.needs_slopes and plan.method.has_step):
         effort = max(
             effort,
-            float(costs.solve.sum()) * plan.gradients_a_pass / (5 if plan.method.takes else 25),
+            float(costs.solve.sum()) * plan.gradients_a_pass / (5 if plan.method.has_step else 25),
         )
     return max(0.002, 0.001 * len(hosts), 25 * effort, size / SAMPLE_BYTES_A_SECOND)

@@ -98,7 +98,7 @@ class StoppingRule:
             self.message = f"{why}: the curvature step overshoots; started over with the scalar one"
             return Verdict.FALL_BACK
         if not self._can_back_off():
-            return self.end("diverged", why + "; lower --step-size" * bool(self.plan.method.takes))
+            return self.end("diverged", why + "; lower --step-size" * self.plan.method.has_step)
         self.backoffs += 1
         self.momentum = min(self.momentum / 2, 1.0) if self.backoffs < MAX_BACKOFFS else 0.0
         self.message = f"{why}: momentum lowered to {self.momentum:g}" + ", started over" * hopeless

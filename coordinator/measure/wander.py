@@ -16,7 +16,7 @@ _REMEDIES = {
 
 def remedies(plan: Plan) -> str:
     tunable, options = plan.method.tunable, plan.options
-    found = [_REMEDIES[tunable[0]]] if tunable and tunable[0] in _REMEDIES else []
+    found = [_REMEDIES[tunable]] if tunable in _REMEDIES else []
     if plan.problem.kind not in ("average", "custom"):
         found += ["a larger --l2"] + ["standardized features"] * (not options.standardize)
     return ", ".join(found) + ", or " * bool(found) + "another --method"

@@ -5,7 +5,12 @@ from math import inf
 from random import Random
 from typing import Any, Protocol
 
-from ...methods.base import Method, Neighbour
+from ...methods.base import (
+    BaseMethod,
+    Neighbour,
+    Node,
+)
+from ...methods.profile import AnyProfile
 from ...protocol.compression import Compressor
 from ...protocol.messages import Message
 from ...protocol.specs import Settings
@@ -82,8 +87,8 @@ class Driver(Protocol):
         """The node's message was not finite, and was not sent."""
 
 
-class Machine(Protocol):
-    """A node's processor and uplink, under physical time."""
+class Hardware(Protocol):
+    """What an agent asks of its `Machine`, under physical time."""
 
     free_at: float  # when the uplink has sent all that it was given
     rest: float  # the least time from one gradient to the next
@@ -108,20 +113,22 @@ class Agent:
     waits_for_uplink = False  # its next gradient begins only once its messages have left
 
     def __init__(
-        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
+        self, profile: AnyProfile, node: Node, edges: list[Edge], settings: Settings, driver: Driver
     ) -> None:
-        self.index = method.node.index
-        self.method = method
+        self.index = node.index
+        self.profile = profile
+        self.method: BaseMethod = profile.node_class(node)
+        self.sampler = profile.sampler(self.method)
         self.edges = edges
         self.settings = settings
         self.driver = driver
         self.rng = Random(f"{settings.seed}/{self.index}")
         self.offload: Offload | None = None  # set by a driver, to compute away from its event loop
-        self.machine: Machine | None = None
+        self.machine: Hardware | None = None
         self.compressor = (
-            Compressor(settings.compress, method.node.objective.dim) if settings.compress else None
+            Compressor(settings.compress, node.objective.dim) if settings.compress else None
         )
-        self.hessian_passes = method.hessian_passes()
+        self.hessian_passes = profile.hessian_passes(self.method)
         self.horizon = inf  # the longest that the method's state may mix without an exchange
         self.delay = 1.0  # of its own gradients, as it is now
         self.life = 0  # counts blankings, so that work begun before one is not used after it
@@ -190,12 +197,12 @@ class Agent:
     def patrol(self, now: float) -> None:
         """Enforce deadlines. Drivers call it a few times per `grace`."""
 
-    def look(self, now: float) -> Any:
+    def snapshot(self, now: float) -> Any:
         """What the node's estimate comes from, brought up to the present."""
-        return self.method.look(0.0)
+        return self.sampler.snapshot(0.0)
 
     def go_alone(self, now: float) -> None:
-        if (work := self.method.alone()) is not None:
+        if (work := self.profile.work_alone(self.method)) is not None:
             self.compute(now, work, lambda later, _: None)
 
     def freeze(self, now: float) -> None:

@@ -5,7 +5,8 @@ from itertools import count
 
 import numpy as np
 
-from ...methods.base import Method
+from ...methods.base import BroadcastMethod, Node
+from ...methods.profile import AnyProfile
 from ...optim.rates import Rates
 from ...optim.spectral import Spectrum
 from ...optim.vectors import Array, bounded
@@ -23,14 +24,15 @@ class BroadcastAgent(Agent):
     Under `newest_only` a message does not wait for earlier ones, which are then left out.
     """
 
+    method: BroadcastMethod
     waits_for_uplink = True
 
     def __init__(
-        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
+        self, profile: AnyProfile, node: Node, edges: list[Edge], settings: Settings, driver: Driver
     ) -> None:
-        super().__init__(method, edges, settings, driver)
-        self.lossy = method.newest_only
-        self.gradients = GradientClock(self, self._send)
+        super().__init__(profile, node, edges, settings, driver)
+        self.lossy = self.method.newest_only
+        self.gradients = GradientClock(self, self.method, self._send)
         self.sent = 0
         self.order = count()
         self.latest: Payload = None  # of its own messages

@@ -11,7 +11,8 @@ from math import inf
 
 import numpy as np
 
-from ...methods.base import Method
+from ...methods.base import Node
+from ...methods.profile import AnyProfile
 from ...optim.rates import Rates
 from ...optim.spectral import Spectrum
 from ...optim.vectors import Array
@@ -28,9 +29,9 @@ NEAR = 0.25  # of a node's shortest delay
 
 class EdgeLockAgent(PairwiseAgent):
     def __init__(
-        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
+        self, profile: AnyProfile, node: Node, edges: list[Edge], settings: Settings, driver: Driver
     ) -> None:
-        super().__init__(method, edges, settings, driver)
+        super().__init__(profile, node, edges, settings, driver)
         self.alarms = {e: Alarm(partial(self.ring, e)) for e in edges if e.peer < self.index}
         self.open: dict[Edge, tuple[float, float]] = {}  # (since, hold) until the step is known
         self.offers: dict[Edge, Payload] = {}  # this end's, until they are answered
@@ -40,7 +41,7 @@ class EdgeLockAgent(PairwiseAgent):
         self.expected: dict[Edge, float] = {}  # when the other end's next offer is due
         # Exchanges that end together in the model end a little apart on real clocks. A step taken
         # between them would miss the later one, every time.
-        self.gathers = method.shares_state and settings.inject
+        self.gathers = profile.shares_state and settings.inject
 
     def blank(self) -> None:
         super().blank()

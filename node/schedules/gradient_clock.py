@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from math import inf
 
+from ...methods.base import TakesGradients
 from ...optim.vectors import Vector, bounded
 from .agent import Agent, Alarm
 
@@ -10,8 +11,13 @@ from .agent import Agent, Alarm
 class GradientClock:
     """A gradient is taken where the method stands as it begins, and counts once the delay has passed."""
 
-    def __init__(self, agent: Agent, after: Callable[[float], None] = lambda now: None) -> None:
-        self.agent, self.after = agent, after
+    def __init__(
+        self,
+        agent: Agent,
+        method: TakesGradients,
+        after: Callable[[float], None] = lambda now: None,
+    ) -> None:
+        self.agent, self.method, self.after = agent, method, after
         self.alarm = Alarm(self._ring)
         self.computing = False
         self.began = -inf  # the latest gradient
@@ -25,7 +31,7 @@ class GradientClock:
         agent = self.agent
         if self.computing or self.alarm.at < inf:
             return
-        busy, pace = agent.delay * agent.settings.inject, agent.method.pace()
+        busy, pace = agent.delay * agent.settings.inject, self.method.pace()
         if (machine := agent.machine) is not None:
             busy = machine.gradient_time()
         if self.ready is not None:
@@ -49,14 +55,14 @@ class GradientClock:
         agent.catch_up(now)
         if self.ready is not None:
             (gradient, point), self.ready = self.ready, None
-            agent.method.descend(gradient, point)
+            self.method.descend(gradient, point)
             self.after(now)
             self.wind(now)
             return
         if agent.waits_for_uplink and not agent.lossy and agent.driver.congested(agent):
             agent.driver.set(self.alarm, now + agent.delay / 4)
             return
-        point = agent.method.point()
+        point = self.method.point()
         if not bounded(point):
             agent.driver.overflowed(agent.index)
             return
@@ -68,4 +74,4 @@ class GradientClock:
             self.computing, self.ready = False, (gradient, point)
             agent.driver.set(self.alarm, max(later, due))
 
-        agent.compute(now, lambda: agent.method.grad(point), computed)
+        agent.compute(now, lambda: self.method.grad(point), computed)

@@ -7,7 +7,8 @@ from math import inf, log
 
 import numpy as np
 
-from ...methods.base import Method
+from ...methods.base import Node
+from ...methods.profile import AnyProfile
 from ...optim.rates import Rates, achieved_rates, attempt_rates, paper_rates, tuned_targets
 from ...optim.spectral import Spectrum
 from ...optim.vectors import Array
@@ -27,9 +28,9 @@ class NodeLockAgent(PairwiseAgent):
     """Each ring is drawn ahead with its neighbour, so one alarm ends both ring and busy-check."""
 
     def __init__(
-        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
+        self, profile: AnyProfile, node: Node, edges: list[Edge], settings: Settings, driver: Driver
     ) -> None:
-        super().__init__(method, edges, settings, driver)
+        super().__init__(profile, node, edges, settings, driver)
         self.alarm = Alarm(self.ring)
         self.shares: list[float] = []  # the running sum of the edges' rates
         self.stale_in = 0  # rings until the shares follow the measured delays again

@@ -4,7 +4,12 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
-from ...methods.base import Gains, Method
+from ...methods.base import (
+    ExchangeMethod,
+    Gains,
+    Node,
+)
+from ...methods.profile import AnyProfile
 from ...optim.vectors import bounded
 from ...protocol.compression import Copy
 from ...protocol.framing import PeerError
@@ -22,18 +27,19 @@ GIVE_UP_AFTER = 3  # deadlines without a link
 
 
 class PairwiseAgent(Agent):
+    method: ExchangeMethod
     has_deadlines = True
 
     def __init__(
-        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
+        self, profile: AnyProfile, node: Node, edges: list[Edge], settings: Settings, driver: Driver
     ) -> None:
-        super().__init__(method, edges, settings, driver)
+        super().__init__(profile, node, edges, settings, driver)
         self.mixed_at = 0.0  # the time that the method's state stands at
         self.mixing = False
         self.gain_count = 0
-        self.gradients = GradientClock(self) if method.has_clock() else None
+        self.gradients = GradientClock(self, self.method) if profile.has_clock else None
         self.copies: dict[Edge, tuple[Copy, Copy]] = {}  # of this end's vectors, and the other's
-        self.several = method.longest() is not None  # so the link alone cannot check shapes
+        self.several = self.method.longest() is not None  # so the link alone cannot check shapes
 
     def blank(self) -> None:
         super().blank()
@@ -85,7 +91,7 @@ class PairwiseAgent(Agent):
         if self.mixing and now > self.mixed_at:
             self.advance(now)
         self.mixed_at = now
-        self.mixing = self.running and not self.frozen and self.method.mixes
+        self.mixing = self.running and not self.frozen and self.profile.mixes
         if self.gradients is not None and self.running and not self.frozen:
             self.gradients.wind(now)
 
@@ -99,11 +105,13 @@ class PairwiseAgent(Agent):
         # Past the horizon the node has been stalled, and momentum must not coast unchecked.
         self.method.advance(elapsed if elapsed < self.horizon else self.horizon)
 
-    def look(self, now: float) -> Any:
+    def snapshot(self, now: float) -> Any:
         if not self.frozen:
             self.settle(now)
         elapsed = now - self.mixed_at
-        return self.method.look(min(elapsed, self.horizon) if self.mixing and elapsed > 0 else 0.0)
+        return self.sampler.snapshot(
+            min(elapsed, self.horizon) if self.mixing and elapsed > 0 else 0.0
+        )
 
     def solve(self, now: float, edge: Edge, then: Callable[[float, Edge, Payload], None]) -> None:
         """Compute this end's offer and pass it on, unless the edge's link is lost meanwhile."""

@@ -5,7 +5,13 @@ from math import inf
 
 import numpy as np
 
-from ...methods.base import CONJUGATE, Method
+from ...methods.base import (
+    CONJUGATE,
+    Node,
+    RoundMethod,
+    overrides,
+)
+from ...methods.profile import AnyProfile, Profile
 from ...optim.rates import Rates
 from ...optim.spectral import Spectrum
 from ...optim.vectors import Array, bounded
@@ -26,14 +32,16 @@ def _moved(payload: Payload, start: Payload, end: Payload) -> Payload:
 class RoundAgent(Agent):
     """There is no global barrier, but neighbours are never more than one round apart."""
 
+    method: RoundMethod
+
     def __init__(
-        self, method: Method, edges: list[Edge], settings: Settings, driver: Driver
+        self, profile: AnyProfile, node: Node, edges: list[Edge], settings: Settings, driver: Driver
     ) -> None:
-        super().__init__(method, edges, settings, driver)
+        super().__init__(profile, node, edges, settings, driver)
         self.alarm = Alarm(self.ring)
         # With no neighbour, a method either has the answer at once or takes its rounds alone.
         self.idle = not edges and (
-            method.needs == CONJUGATE or type(method).alone is not Method.alone
+            profile.needs == CONJUGATE or overrides(type(profile), Profile, "work_alone")
         )
         self.round = 0  # rounds completed
         self.begun = 0
@@ -143,7 +151,7 @@ class RoundAgent(Agent):
             return
         heard, sent = self.heard[self.round], self.said[self.round][0]
         received = [heard[edge][2] for edge in self.edges]
-        if self.copies and not self.method.shares_state:
+        if self.copies and not self.profile.shares_state:
             # The node keeps its exact state, and sees each neighbour at the gap between their copies.
             received = [_moved(other, sent, self.own) for other in received]
             sent = self.own
@@ -152,7 +160,7 @@ class RoundAgent(Agent):
             began = max(self.since, now - slowest.hold) if slowest.hold else self.since
             self.driver.trace.append((self.index, slowest.peer, began, now))
         self.since, self.updating = now, True
-        if self.method.needs == CONJUGATE:  # its update does not call the objective
+        if self.profile.needs == CONJUGATE:  # its update does not call the objective
             self.method.update(sent, received)
             self._end(now, None)
         else:

@@ -162,7 +162,7 @@ class World(Host):
 
         nodes = tuple(
             (
-                (a.method.look(0.0), a.method.conserved()),
+                (a.sampler.snapshot(0.0), a.method.conserved()),
                 lock(a),
                 *((e.ready, e.entry.epoch, e.entry.count, e.entry.flow) for e in a.edges),
             )

@@ -110,7 +110,7 @@ def draw(seed):
     if problem == "smooth":
         says_convex = "σ" in about["needs"] or rng.random() < 0.5
         options["problem"] = StatedSmooth if says_convex else Smooth
-    elif problem != "average" and method != "auto" and "batch" in METHODS[method].takes:
+    elif problem != "average" and method != "auto" and "batch" in METHODS[method].parameters:
         options["batch"] = pick(rng, None, None, None, 4)
     if method != "auto":
         options["compress"] = pick(rng, None, None, pick(rng, None, *about["compressors"]))

@@ -20,7 +20,7 @@ def test_it_follows_the_two_duals_and_changes_nothing_that_it_gave_out(longest):
         elapsed, step = rng.uniform(0, longest), rng.normal(size=3)
         sign, lead = rng.choice([-1.0, 1.0]), rng.uniform(1, 50)
         duals = expm(0.7 * elapsed * np.array([[-1, 1], [1, -1]])) @ duals
-        assert method.look(elapsed) == pytest.approx(duals[0], abs=1e-6)
+        assert method.dual_after(elapsed) == pytest.approx(duals[0], abs=1e-6)
         method.advance(elapsed)
         method.apply(edge, None, step, (1.0, lead), sign)
         duals += sign * np.outer([1, lead], step)

@@ -14,7 +14,7 @@ from common import ridge_case, run
 from helpers import assert_solved, background, cli, gossiping
 
 import lossnet
-from lossnet.methods.cdm import CDM
+from lossnet.methods.catalogue import METHODS
 from lossnet.node.net.channel import Keys, Listener, dial
 from lossnet.node.net.links import Mesh
 from lossnet.node.net.trunk import Trunk
@@ -217,7 +217,7 @@ async def test_an_unframed_message_of_the_wrong_shape_costs_its_lane(dim, messag
     log, keys, trunks, lanes = [], Keys(b"ours"), [], []
     mesh = Mesh(Settings(), keys, "127.0.0.1", log.append)
     mesh.share_links(1)
-    agent = mesh.add(NodeSpec(1, "1", [EdgeSpec(0, 0)]), Average(np.ones(dim), 1.0), CDM)
+    agent = mesh.add(NodeSpec(1, "1", [EdgeSpec(0, 0)]), Average(np.ones(dim), 1.0), METHODS["cdm"])
     mesh.home, mesh.running = {0: 0}, True
     mesh.connect([Address("127.0.0.1", mesh.listener.port, 0)] * 2)
 

@@ -13,7 +13,7 @@ import pytest
 from helpers import background, gossiping, read, wait_for
 
 import lossnet
-from lossnet.methods.cdm import CDM
+from lossnet.methods.catalogue import METHODS
 from lossnet.node.net import channel
 from lossnet.node.net.channel import Keys, Listener, dial
 from lossnet.node.net.links import Mesh
@@ -100,7 +100,7 @@ async def test_silent_clients_are_bounded_and_keep_nobody_out(monkeypatch):
 async def test_a_broken_peer_changes_nothing(claim, data, cause):
     log, keys = [], Keys(b"ours")
     mesh = Mesh(Settings(), keys, "127.0.0.1", log.append)
-    agent = mesh.add(NodeSpec(1, "1", [EdgeSpec(0, 0)]), Average(np.ones(3), 1.0), CDM)
+    agent = mesh.add(NodeSpec(1, "1", [EdgeSpec(0, 0)]), Average(np.ones(3), 1.0), METHODS["cdm"])
     mesh.home, mesh.running = {0: 0}, True
     mesh.connect([Address("127.0.0.1", mesh.listener.port, 0)])
 

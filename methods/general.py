@@ -1,0 +1,31 @@
+"""`lossnet.Method`: one base class for all schedules, chosen by its `schedule`."""
+
+from functools import cached_property
+from typing import ClassVar
+
+from ..optim.objectives import Cost
+from ..optim.rates import Rates
+from .base import GRADIENT, BroadcastMethod, ExchangeMethod, RoundMethod
+from .profile import gradient_tuning, gradient_units
+from .tuning import Facts, Tuning
+
+
+class Method(RoundMethod, ExchangeMethod, BroadcastMethod):
+    """It has the hooks of every schedule, and can work out its own constants for a network."""
+
+    needs: ClassVar[str] = GRADIENT
+    accelerated: ClassVar[bool] = False
+
+    @cached_property
+    def cost(self) -> Cost:
+        return self.node.cost
+
+    @classmethod
+    def tuning(cls, facts: Facts, rates: Rates) -> Tuning:
+        """Its `numbers` reach each node as `self.constants`."""
+        return gradient_tuning(facts, rates, facts.step_size or cls.step_size)
+
+    @classmethod
+    def units_needed(cls, facts: Facts, tuning: Tuning, folds: float, slack: float) -> float:
+        """Roughly, for the error to fall by e^folds, if the curvature is `slack` times under L."""
+        return gradient_units(facts, tuning, folds)

@@ -1,0 +1,121 @@
+"""What the rest of lossnet knows of a method: what it needs, its constants for a network, its costs."""
+
+from collections.abc import Callable
+from math import inf
+from typing import Any, Generic
+
+import numpy as np
+
+from ..optim.objectives import Objective
+from ..optim.rates import Rates
+from .base import GRADIENT, ExchangeMethod, TakesGradients, overrides
+from .parameters import Parameter, Shared, declared
+from .sampler import M, Sampler
+from .tuning import Facts, Tuning
+
+Work = Callable[[], object]
+
+
+def gradient_tuning(facts: Facts, rates: Rates, step_size: float) -> Tuning:
+    """Metropolis weights, and a step of `step_size` over the largest L."""
+    graph, curvature = facts.steps.graph, facts.steps.curvature
+    top = float(curvature.smoothness.max())
+    numbers = {"step_size": step_size, "gamma": step_size / top, "decay": facts.step_decay or inf}
+    numbers |= {"L": top, "mu": float(curvature.sigma.min())}
+    ones = np.ones(len(rates.delay))
+    return Tuning(rates, ones, graph.metropolis, ones, numbers=numbers)
+
+
+def gradient_units(facts: Facts, tuning: Tuning, log_fall: float) -> float:
+    """The slower of descending the flattest direction and mixing across the graph."""
+    steps, expected = facts.steps, tuning.rates.expected
+    descent = tuning.numbers["gamma"] * float(steps.curvature.sigma.mean()) or 1e-3
+    mixing = steps.graph.gap(expected * steps.graph.metropolis)[0]
+    return log_fall / 2 * max(facts.slowest / descent, 1 / mixing)
+
+
+class Profile(Generic[M]):
+    """The defaults suit a method that takes gradient steps. Other code asks these, never the name."""
+
+    node_class: type[M]
+    sampler: type[Sampler[Any]] = Sampler
+    name: str
+    citation = ""
+    proof = "no"  # of convergence, in the form that runs here
+    needs = GRADIENT
+    convex = False  # it needs the objective to state σ > 0 and L
+    takes: tuple[Parameter, ...] = Shared.step_size, Shared.step_decay, Shared.batch
+    accelerated = False  # it has momentum, which `damped` lowers
+    retunes = False  # flat out, it needs constants for the measured delays
+    takes_floats = False  # in scalar averaging its vectors may be plain floats
+    shares_state = False  # both ends must work on the very same two messages
+    starts_late = False  # its `start` may use the constants, and so must wait for them
+    faster: str | None = None  # the method to suggest when this one is too slow
+
+    def __init__(self) -> None:
+        cls = self.node_class
+        self.schedule, self.exact, self.survives = cls.schedule, cls.exact, cls.survives
+        self.compressors, self.vectors = cls.compressors, cls.vectors
+        self.has_clock = overrides(cls, TakesGradients, "descend")
+        self.paced = overrides(cls, TakesGradients, "pace")
+        self.mixes = overrides(cls, ExchangeMethod, "advance")  # its state moves between events
+        self.own = declared(cls)
+        self.parameters = self.own | {p.name: p for p in self.takes if p.name not in self.own}
+        self.tunable = next((name for name, p in self.parameters.items() if p.tune), None)
+
+    @property
+    def has_step(self) -> bool:
+        return "step_size" in self.parameters
+
+    # For the whole network.
+
+    def tuning(self, facts: Facts, rates: Rates) -> Tuning:
+        """The constants at full momentum, for the rates that the schedule expects."""
+        return gradient_tuning(facts, rates, facts.step_size or self.default_step(facts, rates))
+
+    def default_step(self, facts: Facts, rates: Rates) -> float:
+        return self.node_class.step_size
+
+    def damped(self, tuning: Tuning, momentum: float) -> Tuning:
+        """With `momentum` times the acceleration: 0 is the plain method."""
+        return tuning
+
+    def units_needed(self, facts: Facts, tuning: Tuning, log_fall: float, slack: float) -> float:
+        """Roughly, for the error to fall by e^log_fall, if the curvature is `slack` times under L."""
+        return gradient_units(facts, tuning, log_fall)
+
+    def check(self, node_name: str, dim: int) -> None:
+        """Before a run, raise UserCodeError if the method cannot work on a node of this size."""
+
+    def numbers_held(self, objective: Objective, nodes: int, edges: int) -> int:
+        """Roughly, by all nodes together, beside their data."""
+        return objective.dim * (8 * nodes + 6 * edges)
+
+    # For one node.
+
+    def passes_each(self, method: M) -> float:
+        """Roughly, for one exchange, round or gradient."""
+        batch, rows = method.node.batch, method.node.objective.rows
+        return batch / rows if batch and batch < rows else 1.0
+
+    def hessian_passes(self, method: M) -> float:
+        """What one of its Hessians takes."""
+        return method.node.objective.hessian_passes(False)
+
+    def variant(self, method: M) -> str | None:
+        """Which form of itself it takes on this node's problem, if it has several."""
+        return None
+
+    def typical_work(self, method: M) -> tuple[Work, float]:
+        """Work like that of one exchange, to time; and how many times as long the longest takes."""
+        objective, x, batch = method.node.objective, method.origin, method.node.batch
+        if batch and batch < objective.rows:
+            return lambda: objective.sampled_grad(x, np.arange(batch)), 1.0
+        return lambda: objective.grad(x), 1.0
+
+    def work_alone(self, method: M) -> Work | None:
+        """What a node does once it has no neighbour left, if anything. It may run in a thread."""
+        return None
+
+
+AnyProfile = Profile[Any]
