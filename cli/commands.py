@@ -4,16 +4,18 @@ import argparse
 import json
 import sys
 from contextlib import redirect_stdout
+from dataclasses import replace
 from typing import Any, NoReturn
 
 from ..experiment import values
 from ..experiment.errors import InputError
-from .parser import build_parser
+from .parser import build_parser, loose_flags
 from .text import indented
 
 
 def dispatch(argv: list[str], launched: float) -> int:
-    args = build_parser().parse_args(argv)
+    own_flags, abbreviated = loose_flags(argv)
+    args = build_parser(own_flags).parse_args(argv)
     try:
         if args.command == "worker":
             _worker(args)
@@ -33,12 +35,30 @@ def dispatch(argv: list[str], launched: float) -> int:
         }
         # What users' code prints must not mix with the result.
         with redirect_stdout(sys.stderr):
+            if abbreviated:
+                _check_abbreviations(abbreviated, args.file, changes)
             text, code = _experiment(args.command, args.file, changes, launched)
     except InputError as error:
         print(indented(f"lossnet: {error}"), file=sys.stderr)
         return 2
     _show(text)
     return code
+
+
+def _check_abbreviations(flags: list[str], file: str | None, changes: dict[str, Any]) -> None:
+    """--eps is short for --epsilon, unless the user's method has a parameter of that name."""
+    from ..experiment.options import gather
+    from ..experiment.parameters import declared_by
+    from ..study.jobs import variant
+
+    options = gather(file, changes)
+    for method in (options.method, *options.methods):
+        declared = declared_by(replace(options, method=variant(method)[1]["method"]))
+        for flag in flags:
+            if (name := values.plain_name(flag[2:])) in declared:
+                raise InputError(
+                    f"{flag} is also short for an option; write that in full, or --parameter {name}=X"
+                )
 
 
 def _show(text: str) -> None:

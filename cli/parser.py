@@ -1,8 +1,11 @@
 """The flags, made from the table of options."""
 
 import argparse
+import re
+from collections.abc import Sequence
 from dataclasses import fields
 from importlib.metadata import version
+from itertools import takewhile
 
 from ..experiment import values
 from ..experiment.options import Options
@@ -13,6 +16,18 @@ _COMMANDS = {
     "plan": "print rates, gaps, constants and predicted times, without running",
     "compare": "several methods, seeds and slowdowns on one experiment: a table and a report",
 }
+
+
+def loose_flags(argv: list[str]) -> tuple[list[str], list[str]]:
+    """The flags that are no options, and those that are only the beginning of one."""
+    names = [option.name.replace("_", "-") for option in fields(Options)]
+    known = [f"--{name}" for name in (*names, *(f"no-{name}" for name in names), "help")]
+    given = [word.partition("=")[0] for word in takewhile(lambda word: word != "--", argv)]
+    loose = [
+        f for f in dict.fromkeys(given) if re.fullmatch(r"--[a-z][\w-]*", f) and f not in known
+    ]
+    short = [flag for flag in loose if any(whole.startswith(flag) for whole in known)]
+    return [flag for flag in loose if flag not in short], short
 
 
 def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
@@ -33,11 +48,12 @@ def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
         if about["parse"] is values.flag:
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
         else:
-            action = "append" if about["parse"] is values.repeated else "store"
+            action = "append" if about["parse"] in values.REPEATABLE else "store"
             group.add_argument(flag, action=action, metavar=about["hint"], help=text)
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser(own_flags: Sequence[str] = ()) -> argparse.ArgumentParser:
+    """`own_flags` are let through, since a user's method may declare them."""
     parser = argparse.ArgumentParser(
         "lossnet", description="Asynchronous decentralized optimization on real sockets."
     )
@@ -45,7 +61,10 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, text in _COMMANDS.items():
         usage = f"lossnet {name} [FILE.toml] [options]"
-        _add_options(commands.add_parser(name, help=text, description=text, usage=usage), name)
+        command = commands.add_parser(name, help=text, description=text, usage=usage)
+        _add_options(command, name)
+        for flag in own_flags:
+            command.add_argument(flag, nargs="?", const="", help=argparse.SUPPRESS)
 
     methods = commands.add_parser(
         "methods", help="list the methods, and what each needs and offers"

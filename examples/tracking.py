@@ -6,8 +6,7 @@ lossnet compare --simulate --graph cycle:10 --methods nids,examples/tracking.py:
 import lossnet
 
 
-class Tracking(lossnet.Method):
-    schedule = "rounds"
+class Tracking(lossnet.RoundMethod):
     step_size = 0.1
 
     def start(self):

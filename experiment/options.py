@@ -1,5 +1,6 @@
 """Every option, once: it is a flag, a Python keyword and a key of an experiment file."""
 
+import contextlib
 import os
 import re
 import tomllib
@@ -48,8 +49,8 @@ def _parameter(declared: Parameter, hint: str = "X") -> Any:
     return field(default=declared.default, metadata={**made.metadata, "parameter": True})
 
 
-def _plain(key: str) -> str:
-    return key.strip().lower().replace("-", "_")
+def _is_users(method: Any) -> bool:
+    return not isinstance(method, str) or bool(re.search(r"\.py:|\.pkl", method))
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,8 @@ class Options:
     step_size: float | None = _parameter(Shared.step_size)
     step_decay: float | None = _parameter(Shared.step_decay, "N")
     batch: int | None = _parameter(Shared.batch, "N")
+    parameter: tuple[str, ...] = _option("method", VARIANT, (), v.assignments, "NAME=X",
+        "repeatable: a parameter that your own method declares; --NAME X does the same")
     compress: str | None = _option("method", VARIANT, None, v.compressor, "HOW",
         "how vectors travel: float32, int8 or topk:SHARE")
 
@@ -200,8 +203,10 @@ class Options:
         """With the given values parsed and set. None stands for the default."""
         known = {option.name: option for option in fields(self)}
         parsed: dict[str, Any] = {}
+        own = self._own_among(changes)
         for key, value in changes.items():
-            name = _plain(key)
+            if (name := v.plain_name(key)) in own:
+                continue
             where = f"{source}: {key}" if source else f"--{name.replace('_', '-')}"
             if name not in known:
                 place = f"{source}: " if source else ""
@@ -218,7 +223,7 @@ class Options:
                 parsed[name] = word.lower()
         # A flag of the dual methods asks for one of them, even at its default value.
         flagged = any(
-            value is not None and _plain(key) in DUAL_FLAGS for key, value in changes.items()
+            value is not None and v.plain_name(key) in DUAL_FLAGS for key, value in changes.items()
         )
         if (
             flagged
@@ -226,12 +231,48 @@ class Options:
             and method == AUTO
         ):
             parsed["method"] = automatic("average", suits_dual=True, dual_flags=True).name
-        reset = {_plain(key) for key, value in changes.items() if value is None}
-        given = (vars(self)["given"] | set(map(_plain, changes))) - reset
-        return replace(self, **parsed, given=given)
+        reset = {v.plain_name(key) for key, value in changes.items() if value is None}
+        given = (vars(self)["given"] | set(map(v.plain_name, changes))) - reset
+        listed = v.assigned(parsed.get("parameter", ()))
+        if clash := [name for name in listed if name in own or (name in parsed and not source)]:
+            raise InputError(f"--{clash[0].replace('_', '-')} is given twice")
+        # A flag such as --momentum also sets a user's parameter of that name.
+        kept = {} if "parameter" in reset else self.own_values()
+        values = kept | {name: parsed[name] for name in kept if name in parsed} | listed | own
+        parsed["parameter"] = v.assignments({k: x for k, x in values.items() if k not in reset})
+        return replace(self, **parsed, given=given | set(listed))
+
+    def _own_among(self, changes: Mapping[str, Any]) -> dict[str, float | None]:
+        """Unknown names with numbers, where a user's method may declare them. The plan checks that."""
+        named = {v.plain_name(key): value for key, value in changes.items()}
+        listed = named.get("methods") or self.methods
+        methods = [named.get("method") or self.method]
+        methods += listed if isinstance(listed, list | tuple) else [listed]
+        found: dict[str, float | None] = {}
+        for name in named.keys() - ROLES.keys() if any(map(_is_users, methods)) else ():
+            with contextlib.suppress(ValueError):
+                value = named[name]
+                found |= {name: None} if value is None else v.assigned(v.assignments({name: value}))
+        return found
+
+    def own_values(self) -> dict[str, float]:
+        """Of the parameters of a user's method."""
+        return v.assigned(self.parameter)
 
     def parameter_values(self) -> dict[str, float]:
-        return {name: value for name in PARAMETERS if (value := getattr(self, name)) is not None}
+        usual = {name: value for name in PARAMETERS if (value := getattr(self, name)) is not None}
+        return usual | self.own_values()
+
+    def value_of(self, name: str) -> Any:
+        """An option, or a parameter of a user's method."""
+        return self.own_values().get(name, getattr(self, name, None))
+
+    def with_value(self, name: str, value: float) -> "Options":
+        """With a parameter set, though not as given by the user."""
+        changes: dict[str, Any] = {name: value}
+        if name in (own := self.own_values()) or name not in ROLES:
+            changes = {"parameter": v.assignments(own | changes)}
+        return replace(self, **changes)
 
     @property
     def physical(self) -> bool:
@@ -292,7 +333,7 @@ def read_experiment(path: Path) -> tuple[Options, dict[str, Any]]:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     provenance = table.pop("provenance", {})
     for key, value in table.items():
-        if isinstance(value, dict) and key != "delays":
+        if isinstance(value, dict) and key not in ("delays", "parameter"):
             raise InputError(f"{path}: [{key}] is a section, but options go at the top level")
     options = Options().changed(table, path)
     if provenance:  # lossnet wrote this file, with all the defaults that nobody chose

@@ -19,6 +19,7 @@ from .errors import InputError
 from .faults import parse_fault
 from .graphs.network import Network, build_network
 from .options import AUTO, PRIMAL_FLAGS, Options
+from .parameters import settled
 from .problem import Draft, kind_of
 from .user_code import describe_code
 from .values import duration
@@ -167,6 +168,7 @@ def make_outline(options: Options, simulated: bool, known: Network | None = None
         method = automatic(kind_of(options), True, options.dual_flags, options.primal_flags)
     else:
         method = load_method(method_label(options.method), code.method, names[0])
+    options = settled(options, method, notes)
     if options.physical:
         notes += _physical_notes(options, network, faults)
     elif (

@@ -196,7 +196,7 @@ def rivals(known: Outline, usual: AnyProfile) -> dict[str, Outline]:
     found = {}
     for name in contenders(usual, known.options.dual_flags):
         with contextlib.suppress(InputError):
-            found[name] = with_method(known, replace(known.options, method=name))
+            found[name] = with_method(known, replace(known.options, method=name, parameter=()))
     return found
 
 

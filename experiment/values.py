@@ -4,11 +4,11 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ..methods.parameters import Parameter
-from .errors import suggest
+from .errors import number_text, suggest
 
 Parser = Callable[[Any], Any]
 _SECONDS = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "": 1, "m": 60, "min": 60, "h": 3600}
@@ -194,6 +194,32 @@ def repeated(value: Any) -> tuple[str, ...]:
     return tuple(map(text, value)) if isinstance(value, list | tuple) else (text(value),)
 
 
+def assignments(value: Any) -> tuple[str, ...]:
+    """From a mapping or from NAME=NUMBER texts, as such texts in one spelling and order."""
+    pairs = (
+        value.items()
+        if isinstance(value, Mapping)
+        else [item.partition("=")[::2] for item in repeated(value)]
+    )
+    found = {}
+    for key, given in pairs:
+        if not (name := plain_name(str(key))).isidentifier() or given == "":
+            raise ValueError("must be NAME=NUMBER")
+        if name in found:
+            raise ValueError(f"gives {name} twice")
+        found[name] = number_text(number(-math.inf)(given))
+    return tuple(f"{name}={found[name]}" for name in sorted(found))
+
+
+def assigned(texts: Iterable[str]) -> dict[str, float]:
+    """The inverse of `assignments`."""
+    return {name: float(value) for name, _, value in (item.partition("=") for item in texts)}
+
+
+def plain_name(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
+
+
 def anything(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
@@ -219,3 +245,6 @@ def address(value: Any) -> tuple[str, int]:
 def address_text(value: Any) -> str:
     address(value)
     return str(value).strip()
+
+
+REPEATABLE = repeated, assignments

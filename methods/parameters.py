@@ -36,7 +36,10 @@ class Parameter:
     @overload
     def __get__(self, method: object, owner: type) -> float: ...
     def __get__(self, method: Any, owner: type) -> Any:
-        return self if method is None else method.node.parameters.get(self.name, self.default)
+        if method is None:
+            return self
+        value = method.node.parameters.get(self.name, self.default)
+        return int(value) if self.whole and value is not None else value
 
 
 class Shared:

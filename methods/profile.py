@@ -49,7 +49,7 @@ class Profile(Generic[M]):
     retunes = False  # flat out, it needs constants for the measured delays
     takes_floats = False  # in scalar averaging its vectors may be plain floats
     shares_state = False  # both ends must work on the very same two messages
-    starts_late = False  # its `start` may use the constants, and so must wait for them
+    is_users = False  # its `start` may use the constants, and so must wait for them
     faster: str | None = None  # the method to suggest when this one is too slow
 
     def __init__(self) -> None:

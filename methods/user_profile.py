@@ -114,7 +114,7 @@ def profile_of(given: type[BaseMethod], label: str) -> AnyProfile:
         name, citation, proof = label, "", "no"
         node_class = checked(given, has_x)
         sampler = CopyingSampler if has_x else base.sampler
-        takes_floats, starts_late = False, True
+        takes_floats, is_users = False, True
 
     profile: AnyProfile = UsersProfile()
     profile.survives = _survived(given, label)

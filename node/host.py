@@ -104,7 +104,7 @@ class Host:
         )
         agent = SCHEDULES[method.schedule].agent(method, node, edges, self.settings, self)
         agent.delay = self.own_delays[spec.index] = spec.delay
-        if method.starts_late:
+        if method.is_users:
             self._unstarted.add(agent)
             for edge in edges:
                 edge.entry = Entry(zero)

@@ -12,6 +12,7 @@ from ..experiment import values
 from ..experiment.errors import InputError, listing, number_text
 from ..experiment.options import AUTO, ROLES, SEED, STUDY, TUNABLE, VARIANT, Options
 from ..experiment.outline import Outline
+from ..experiment.parameters import not_declared
 from ..experiment.plan import Plan, make_plan, prepare, rivals, with_method
 from ..experiment.user_code import describe_code
 from ..methods.base import CONJUGATE
@@ -58,7 +59,8 @@ def variant(method: Any) -> tuple[str, dict[str, Any]]:
         rest, modifier = match.groups()
         key, equals, value = (part.strip() for part in modifier.partition("="))
         if equals and "/" not in modifier:
-            if ROLES.get(key := key.replace("-", "_")) != VARIANT or key == "method":
+            key, users = key.replace("-", "_"), ".py:" in rest or ".pkl" in rest
+            if ROLES.get(key, VARIANT if users else None) != VARIANT or key == "method":
                 own = (name.replace("_", "-") for name, role in ROLES.items() if role == VARIANT)
                 raise InputError(
                     f"--methods {method}: a method's own settings are {listing(list(own)[1:], 12)}"
@@ -121,7 +123,11 @@ def _attempt(plan: Callable[[Options], Outline], options: Options) -> Outline | 
         made = plan(options)
         if isinstance(made, Plan) and made.code.method is not None:
             _ = made.tuning  # a user's class may work out its own
-        if options.tune and (own := made.method.tunable) and own not in TUNABLE:
+        if (
+            options.tune
+            and (own := made.method.tunable)
+            and own not in (*TUNABLE, *made.method.own)
+        ):
             return f"its tunable names {own!r}, and --tune can search only {listing(TUNABLE)}"
     except (InputError, UserCodeError) as error:
         return str(error)
@@ -157,6 +163,19 @@ def _fair(listed: list[Options], base: Outline) -> list[Outline | str]:
     return plans
 
 
+def _check_parameters(shared: Options, listed: list[Options], plans: list[Outline | str]) -> None:
+    """One that all are given must be some method's, and one after a plus that method's."""
+    if any(isinstance(plan, str) for plan in plans):
+        return  # what that method declares is not known
+    takes = [list(plan.method.parameters) for plan in plans if not isinstance(plan, str)]
+    every = [name for names in takes for name in names]
+    for options, own in zip(listed, takes, strict=True):
+        for name in options.own_values():
+            known = every if name in shared.own_values() else own
+            if name not in known and options.was_given(name):
+                raise not_declared(name, known)
+
+
 def _unit_for(plan: Outline) -> float:
     if not isinstance(plan, Plan):
         raise InputError("with --local-data, a comparison needs --time-unit")
@@ -179,6 +198,7 @@ def make_jobs(options: Options, known: list[str]) -> tuple[list[Job], float | No
     jobs, unit, methods = [], 0.0, list(options.methods)
     for number, point in enumerate(points, 1):
         shared = options.changed({"seed": seeds[0], **({swept: point} if swept else {})})
+        shared = replace(shared, methods=tuple(methods or [AUTO]))
         base = _base([shared.changed(variant(method)[1]) for method in methods or [AUTO]])
         if options.tune and not isinstance(base, Plan):
             make_plan(base.options)  # the trials need all the data here
@@ -187,9 +207,10 @@ def make_jobs(options: Options, known: list[str]) -> tuple[list[Job], float | No
         for each in listed:
             describe_code(each, "method", 0)  # a name or a file that does not exist is bad input
         plans = _fair(listed, base)
+        _check_parameters(shared, listed, plans)
         if timed and not shared.physical:
             unit = max([unit, *(_unit_for(plan) for plan in plans if not isinstance(plan, str))])
-        value = getattr(shared, swept) if swept else ""
+        value = shared.value_of(swept) if swept else ""
         text = number_text(value) if isinstance(value, float) else str(value)
         text = (
             text

@@ -92,7 +92,8 @@ def finished(manifest: Manifest, job: Job, sums: dict[str, str]) -> Run | None:
     if recorded != sums or (job.step and job.options.step != AUTO and run.result.step != job.step):
         return None
     limits = signature(vars(job.options), {}, job.options.simulate)
-    if any(run.signature[name] != limits[name] for name in TUNABLE):
+    parameters = [*TUNABLE, *run.own_values, *job.options.own_values()]
+    if any(run.signature.get(name) != limits.get(name) for name in parameters):
         return None  # `--tune` has chosen otherwise, or is on for only one of the two
     if (run.result.units_to_tol or 0.0) > (job.options.max_units or inf):
         return None  # it would now be cut short

@@ -8,14 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from ..experiment.errors import InputError, number_text
-from ..experiment.options import MACHINE, ROLES, SETTING, VARIANT
+from ..experiment.options import MACHINE, SETTING, VARIANT
+from ..experiment.values import assigned
 from ..results.display import nodes_named
 from ..results.lines import Line
 from ..results.provenance import restored, saved_checksums
 from ..results.reading import load
 from ..results.result import Result
 from .manifest import MANIFEST, Manifest
-from .setting import Signature, differing, signature
+from .setting import Signature, differing, role_of, signature
 
 
 @dataclass(eq=False)
@@ -91,7 +92,11 @@ class Run:
         """An option as the run's folder gives it."""
         if name in ("engine", "measure", "workers", "tls"):
             return self.signature.get(name)
-        return self.experiment.get(name)
+        return self.own_values.get(name, self.experiment.get(name))
+
+    @property
+    def own_values(self) -> dict[str, float]:
+        return assigned(self.experiment.get("parameter", ()))
 
 
 def find_runs(folders: list[Path]) -> list[Run]:
@@ -169,9 +174,7 @@ def label(runs: list[Run]) -> None:
 
 
 def _sets_apart(run: Run, name: str) -> bool:
-    return name in run.signature and (
-        name == run.swept or ROLES.get(name, SETTING) in (SETTING, MACHINE)
-    )
+    return name in run.signature and (name == run.swept or role_of(name) in (SETTING, MACHINE))
 
 
 def grouped(runs: list[Run]) -> dict[str, dict[str, list[Run]]]:

@@ -6,10 +6,16 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..experiment.options import MACHINE, ROLES, SETTING, Options
+from ..experiment.options import MACHINE, ROLES, SETTING, VARIANT, Options
+from ..experiment.values import assigned
 from ..results.provenance import resolve
 
 Signature = dict[str, Any]
+
+
+def role_of(name: str) -> str:
+    """Of an entry of a signature. Those that are no options are a user's method's parameters."""
+    return SETTING if name == "engine" else ROLES.get(name, VARIANT)
 
 
 def described(options: Options) -> tuple[dict[str, Any], dict[str, str]]:
@@ -31,6 +37,7 @@ def signature(table: Mapping[str, Any], checksums: Mapping[str, str], simulated:
             is_code = name in ("problem", "method") and ".py:" in str(value)
             value = [checksums[name], str(value).rpartition(":")[2] * is_code]
         found[name] = bool(value) if name == "dask" else value
+    found |= assigned(found.pop("parameter"))
     return dict(json.loads(json.dumps(found, default=str)))
 
 
@@ -41,5 +48,6 @@ def differing(
     if len({signature["engine"] for signature in signatures}) > 1:
         roles = set(roles) - {MACHINE}
     first = next(iter(signatures))
-    names = [name for name in first if ROLES.get(name, SETTING) in roles]
-    return [name for name in names if any(other.get(name) != first[name] for other in signatures)]
+    own = [name for signature in signatures for name in signature if name not in ROLES]
+    names = [name for name in dict.fromkeys([*first, *own]) if role_of(name) in roles]
+    return [n for n in names if any(other.get(n) != first.get(n) for other in signatures)]

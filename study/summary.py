@@ -87,13 +87,17 @@ def _settings(run: Run) -> dict[str, float]:
     method = METHODS.get(run.result.method)
     found = {"step_size": run.result.step_size} if run.result.step_size else {}
     taken = method.parameters if method else ("batch", "step_decay", "momentum")
-    return found | {
-        name: value
-        for name in PARAMETERS
-        if name in taken
-        and name != "step_size"
-        and (value := run.experiment.get(name)) not in (None, 1.0)
-    }
+    return (
+        found
+        | {
+            name: value
+            for name in PARAMETERS
+            if name in taken
+            and name != "step_size"
+            and (value := run.experiment.get(name)) not in (None, 1.0)
+        }
+        | run.own_values
+    )
 
 
 def _row(group: list[Run]) -> Row:

@@ -48,12 +48,11 @@ class _Tuning:
         options = self.job.options
         limit = min(ask.max_units, options.max_units or inf)
         changes: dict[str, Any] = {
-            self.parameter: value_at(ask.rung),
             "seed": ask.seed,
             "max_units": limit if limit < inf else None,
             "timeout": options.timeout * ask.share,
         }
-        return (replace(options, **changes),)
+        return (replace(options.with_value(self.parameter, value_at(ask.rung)), **changes),)
 
     def take(self, outcomes: list[Trial]) -> None:
         try:
@@ -121,10 +120,13 @@ def tuned(jobs: list[Job], manifest: Manifest, observer: Observer) -> list[Job]:
             stale += [_Tuning(job, job.tunable, inputs)] if job.tunable else []
     manifest.write()
     _carry_out(stale, jobs[0].options, manifest, observer)
-    chosen: dict[str, dict[str, Any]] = {name: {} for name in series}
     for name in series:
-        if record := manifest.tuned.get(name):
-            chosen[name] = {record["option"]: record["value"]} if record["value"] else {}
-            for remark in _remarks(name, record):
-                observer.warn(remark)
-    return [replace(job, options=replace(job.options, **chosen[job.series])) for job in jobs]
+        for remark in _remarks(name, manifest.tuned[name]) if name in manifest.tuned else ():
+            observer.warn(remark)
+    return [_with_choice(job, manifest.tuned.get(job.series)) for job in jobs]
+
+
+def _with_choice(job: Job, record: dict[str, Any] | None) -> Job:
+    if not record or not record["value"]:
+        return job
+    return replace(job, options=job.options.with_value(record["option"], record["value"]))

@@ -17,6 +17,8 @@ _REMEDIES = {
 def remedies(plan: Plan) -> str:
     tunable, options = plan.method.tunable, plan.options
     found = [_REMEDIES[tunable]] if tunable in _REMEDIES else []
+    if tunable in plan.method.own and plan.method.is_users:
+        found = [f"another --{tunable.replace('_', '-')}"]
     if plan.problem.kind not in ("average", "custom"):
         found += ["a larger --l2"] + ["standardized features"] * (not options.standardize)
     return ", ".join(found) + ", or " * bool(found) + "another --method"

@@ -47,7 +47,7 @@ def _flags(table: Mapping[str, Any]) -> list[str]:
         if option.metadata["parse"] is values.flag:
             words.append(f"--{flag}" if value else f"--no-{flag}")
             continue
-        for item in value if option.metadata["parse"] is values.repeated else [value]:
+        for item in value if option.metadata["parse"] in values.REPEATABLE else [value]:
             words += (
                 [f"--{flag}={text}"]
                 if (text := _text(item)).startswith("-")
@@ -114,7 +114,8 @@ def comparison_command(options: Options, jobs: list[Job], manifest: Manifest) ->
             methods[job.method] = (
                 method + job.method[len(bare) :] if ".py:" in method else job.method
             )
-    points = dict.fromkeys(_text(_from_here(job.options).get(job.swept, "")) for job in jobs)
+    tables = (_from_here(job.options) | job.options.own_values() for job in jobs)
+    points = dict.fromkeys(_text(table.get(jobs[0].swept, "")) for table in tables)
     sweep = ["--sweep", f"{jobs[0].swept.replace('_', '-')}={','.join(points)}"] * bool(
         jobs[0].swept
     )
