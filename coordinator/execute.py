@@ -56,7 +56,7 @@ def execute(
     try:
         if launcher is not None:
             shared, notes = shares_links(outline, launcher)
-            chosen = replace(options, links="shared") if shared else options
+            chosen = replace(outline.options, links="shared") if shared else outline.options
             outline = replace(outline, options=chosen, notes=(*outline.notes, *notes))
         folder = RunFolder(options.out, outline.method.name) if keep else None
         try:
