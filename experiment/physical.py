@@ -62,7 +62,7 @@ def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Tim
     work, graph, rtt = usual * network.node_delay, network.spectrum, network.rtt
     if not len(rtt):
         return Timing(rtt, np.maximum(work, 0.01), 0.0, LEAST_PATIENCE)
-    size = vector_size(outline.options.compress, problem.dim)
+    size = vector_size(outline.options.compress, problem.dim, outline.settings.width)
     wire, degree = (
         (HEADER + method.vectors * size) / physics.bandwidth,
         graph.at_nodes(np.ones(len(rtt))),

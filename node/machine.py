@@ -27,7 +27,8 @@ class Machine:
         self.agent, self.physics, self.time = agent, physics, time
         node = agent.method.node
         self.pass_time = physics.compute * node.objective.share(node.nodes)
-        size = vector_size(agent.settings.compress, node.objective.dim)
+        self.width = agent.settings.width
+        size = vector_size(agent.settings.compress, node.objective.dim, self.width)
         self.rest = rest_time(physics, min(rtts, default=0.01), size)
         self.free_at = 0.0
         self.waits = False  # before the run, and to end it in a hurry, nothing takes time
@@ -65,7 +66,8 @@ class Machine:
             nonlocal last
             now = self.time()
             if self.waits:
-                self.free_at = max(self.free_at, now) + frame_size(message) / self.physics.bandwidth
+                size = frame_size(message, self.width)
+                self.free_at = max(self.free_at, now) + size / self.physics.bandwidth
                 last = max(last, self.free_at + self.agent.jittered(rtt / 2))
                 self.waited += last - now
                 self.messages += 1

@@ -12,25 +12,27 @@ from ..methods.profile import AnyProfile
 from ..methods.sampler import Estimate
 from ..optim.custom import CustomObjective
 from ..optim.objectives import Objective
-from ..optim.vectors import Vector
 from ..protocol import orders, reports
 from ..protocol.specs import NodeSpec, Settings
 from . import probe
-from .host import sample_times
+from .injection import FaultInjector
+from .mesh import Mesh
 from .net.channel import Channel, Keys
-from .net.links import Mesh
 from .offload import SLOW_SECONDS, Offloader
+from .sampling import Sampling, sample_times
 from .schedules.agent import Agent
 
 MAX_LOG_LINES = 50  # between two reports
 
 
-class Station(Mesh):
+class Station:
     def __init__(self, settings: Settings, keys: Keys, bind: str, control: Channel) -> None:
-        super().__init__(settings, keys, bind, self._log)
+        self.mesh = Mesh(settings, keys, bind, self._log)
+        self.sampling = Sampling(self.mesh, self._estimate)
+        self.clock = self.mesh.clock
         self.control = control
         self._offloaders: dict[Agent, Offloader] = {}
-        self._readings: dict[Agent, asyncio.Future[Estimate]] = {}
+        self._estimates: dict[Agent, asyncio.Future[Estimate]] = {}
         self._known: dict[Agent, Estimate] = {}
         self._lines = 0
         self._cpu_at_start = 0.0
@@ -45,11 +47,11 @@ class Station(Mesh):
         self, spec: NodeSpec, objective: Objective, method: AnyProfile, told: bool
     ) -> reports.NodeFacts:
         """Where the coordinator has the data too, it need not be `told` σ and L."""
-        agent = self.add(spec, objective, method)
+        agent = self.mesh.add(spec, objective, method)
         seconds, longest = probe.work_seconds(method, agent.method)
         if not objective.closed_form:
             # Flat out there are no clocks to keep, and threads only cost time.
-            ours = self.settings.adaptive and not isinstance(objective, CustomObjective)
+            ours = self.mesh.settings.adaptive and not isinstance(objective, CustomObjective)
             patience = SLOW_SECONDS * (20 if ours else 1)
             agent.offload = self._offloaders[agent] = Offloader(self.clock.now, seconds, patience)
         known = (
@@ -61,18 +63,18 @@ class Station(Mesh):
             *known, objective.dim, seconds, longest, method.variant(agent.method)
         )
 
-    def read(self, agent: Agent, seen: Any, slope: bool) -> tuple[Vector, Vector | None]:
+    def _estimate(self, agent: Agent, snapshot: Any, slope: bool) -> Estimate:
         if (offloader := self._offloaders.get(agent)) is None or not offloader.slow:
-            return agent.sampler.estimate(seen, slope)
+            return agent.sampler.estimate(snapshot, slope)
         recent = agent.sampler.last_estimate()
         if recent[1] is not None or not slope:
             return recent
         # A gradient only for measuring waits its turn, and the sample shows the last that was done.
-        last = self._readings.get(agent)
+        last = self._estimates.get(agent)
         if last is None or last.done():
             self._known[agent] = last.result() if last else recent
-            self._readings[agent] = offloader.submit(
-                partial(agent.sampler.estimate, with_gradient=True), seen
+            self._estimates[agent] = offloader.submit(
+                partial(agent.sampler.estimate, with_gradient=True), snapshot
             )
         return self._known[agent]
 
@@ -87,8 +89,8 @@ class Station(Mesh):
             if offloader.slow and not offloader.stuck_for
         }
         await asyncio.gather(*fresh.values())
-        self._readings |= fresh
-        return self.sample(now, slopes)
+        self._estimates |= fresh
+        return self.sampling.sample(now, slopes)
 
     async def _until(self, done: Callable[[], bool], wait: float, pause: float) -> bool:
         deadline = monotonic() + wait
@@ -97,60 +99,63 @@ class Station(Mesh):
         return reached
 
     async def link(self, order: orders.Connect) -> reports.Unlinked:
-        self.connect(order.book)
-        await self._until(lambda: not self.unlinked(), order.wait, 0.002 + 1e-5 * len(self.ends))
-        return reports.Unlinked(self.unlinked()[:20])
+        self.mesh.connect(order.book)
+        await self._until(
+            lambda: not self.mesh.unlinked(), order.wait, 0.002 + 1e-5 * len(self.mesh.ends)
+        )
+        return reports.Unlinked(self.mesh.unlinked()[:20])
 
     async def rest(self, order: orders.Rest) -> reports.Rested:
         rested = await self._until(
-            lambda: self.finish(self.clock.now(), order.rounds, order.hurry), order.wait, 0.002
+            lambda: self.mesh.finish(self.clock.now(), order.rounds, order.hurry), order.wait, 0.002
         )
         return reports.Rested(rested, monotonic())
 
     def retune(self, order: orders.Tune) -> None:
-        self.tune(order.constants)
-        if order.generation != self.generation:
-            self.generation = order.generation
-            self.start_over(self.clock.now())
+        self.mesh.tune(order.constants)
+        if order.generation != self.mesh.generation:
+            self.mesh.generation = order.generation
+            self.mesh.start_over(self.clock.now())
 
     async def begin(self, order: orders.Start) -> None:
-        self.grace, self.trace_until = order.grace, order.trace
+        self.mesh.grace, self.mesh.trace_until = order.grace, order.trace
         await asyncio.sleep(max(0.0, order.origin - monotonic() - 0.002))
         while monotonic() < order.origin:
             await asyncio.sleep(0)
         self.clock.origin, self.clock.rate = order.origin, 1 / order.unit
         self._cpu_at_start = process_time()
         now = self.clock.now()
-        self.launch(now)
+        FaultInjector(self.mesh).start(now)
+        self.mesh.launch(now)
         self._plan_sample(enumerate(sample_times(*order.sampling), 1), order.slopes, now)
-        self.chore(partial(self._stream_counts, order.report_every), now + order.report_every)
+        self.mesh.chore(partial(self._stream_counts, order.report_every), now + order.report_every)
 
     def _plan_sample(self, times: Iterator[tuple[int, float]], slopes: bool, now: float) -> None:
         number, at = next((number, at) for number, at in times if at > now)
 
         def take(now: float) -> None:
             # A slow coordinator misses samples; nothing piles up here.
-            if self.running and not self.control.transport.get_write_buffer_size():
-                sample = self.sample(now, slopes)
+            if self.mesh.running and not self.control.transport.get_write_buffer_size():
+                sample = self.sampling.sample(now, slopes)
                 self.control.send_note(
-                    reports.Sampled(number, monotonic(), self.generation, sample)
+                    reports.Sampled(number, monotonic(), self.mesh.generation, sample)
                 )
             self._plan_sample(times, slopes, now)
 
-        self.chore(take, at)
+        self.mesh.chore(take, at)
 
-    def report(self) -> reports.Counts:
+    def counts(self) -> reports.Counts:
         self._lines = 0
         return replace(
-            super().report(),
+            self.sampling.counts(),
             time=monotonic(),
             cpu=process_time() - self._cpu_at_start,
-            lag=self.timers.lag,
-            rings=self.timers.rings,
+            lag=self.mesh.timers.lag,
+            rings=self.mesh.timers.rings,
             stuck=tuple((a.index, s) for a, o in self._offloaders.items() if (s := o.stuck_for)),
         )
 
     def _stream_counts(self, every: float, now: float) -> None:
-        if self.running and self.control.transport.get_write_buffer_size() < 1 << 24:
-            self.control.send_note(self.report())
-        self.chore(partial(self._stream_counts, every), now + every)
+        if self.mesh.running and self.control.transport.get_write_buffer_size() < 1 << 24:
+            self.control.send_note(self.counts())
+        self.mesh.chore(partial(self._stream_counts, every), now + every)

@@ -120,14 +120,14 @@ class Worker:
             case orders.Build():
                 return self._build(order)
             case orders.Probe():
-                dim = next(iter(self.station.agents.values())).method.node.objective.dim
+                dim = next(iter(self.station.mesh.agents.values())).method.node.objective.dim
                 return reports.Probed(probe.message_seconds(), probe.vector_seconds(dim))
             case orders.Connect():
                 return await self.station.link(order)
             case orders.Look(slopes):
                 return await self.station.fresh_sample(slopes)
             case orders.Optima():
-                return self.station.optima()
+                return self.station.sampling.optima()
             case orders.Tune():
                 self.station.retune(order)
             case orders.Prepare():
@@ -139,39 +139,46 @@ class Worker:
             case orders.Start():
                 await self.station.begin(order)
             case orders.Pause():
-                return reports.Paused(self.station.pause(self.station.clock.now()))
+                return reports.Paused(self.station.mesh.pause(self.station.clock.now()))
             case orders.Rest():
                 return await self.station.rest(order)
             case orders.Inspect(slopes):
                 sample = await self.station.fresh_sample(slopes)
-                return reports.State(sample, self.station.conserved(), self.station.report())
+                return reports.State(
+                    sample, self.station.sampling.conserved(), self.station.counts()
+                )
             case orders.Resume():
-                self.station.resume(self.station.clock.now())
+                self.station.mesh.resume(self.station.clock.now())
         return None
 
     def _set_up(self, order: orders.Setup) -> reports.Listening:
         allow_files(order.sockets)
         keys = Keys.make(derive(self.boot.secret, order.run), order.tls)
         self.station = Station(order.settings, keys, self.bind, self.channel)
-        self.station.incarnation, self.station.generation = order.incarnation, order.generation
+        self.station.mesh.incarnation, self.station.mesh.generation = (
+            order.incarnation,
+            order.generation,
+        )
         if order.shares_as is not None:
-            self.station.share_links(order.shares_as)
+            self.station.mesh.share_links(order.shares_as)
         code = self.boot.code or UserCode(
             read_code(order.references.get("problem")), read_code(order.references.get("method"))
         )
         self.factory = load_code(code.problem)
         self.method = load_method(order.method, code.method, "of a worker")
-        return reports.Listening(self.boot.advertise or self.bind, self.station.listener.port)
+        return reports.Listening(
+            self.boot.advertise or self.bind, self.station.mesh.links.port or 0
+        )
 
     def _build(self, order: orders.Build) -> reports.Built:
-        self.station.home.update(order.homes)
+        self.station.mesh.home.update(order.homes)
         facts = []
         for spec, recipe in order.nodes:
             local = recipe.file is not None
             objective = build_objective(self.reader.fill(recipe) if local else recipe, self.factory)
             if local and isinstance(objective, CustomObjective):
                 objective.check()
-            check_needs(self.method, objective, self.station.settings.batch)
+            check_needs(self.method, objective, self.station.mesh.settings.batch)
             facts.append(self.station.build(spec, objective, self.method, local))
         return reports.Built(facts)
 

@@ -115,6 +115,6 @@ class Copy:
         return nearest
 
 
-def vector_size(spec: str | None, dim: int) -> int:
+def vector_size(spec: str | None, dim: int, width: int = 8) -> int:
     """The bytes of one vector on the wire."""
-    return Compressor(spec, dim).size if spec else 8 * dim
+    return Compressor(spec, dim).size if spec else width * dim

@@ -29,15 +29,19 @@ REFUSAL: Message = (BUSY, 0, None, None)
 MAX_HEADER = 256
 MAX_PARTS = 8
 
+# Both ends of a link use one of these for all arrays. A lone number is always a float64.
+NumberType: TypeAlias = np.dtype[Any]
+NUMBER_TYPES: dict[str, NumberType] = {f"float{8 * n}": np.dtype(f"<f{n}") for n in (2, 4, 8)}
+FLOAT64 = NUMBER_TYPES["float64"]
+
 _REFUSAL_FRAME = head(REFUSAL[:3])
 _BARE = 20, 12, 20, 12, 12, 20  # bytes up to each kind's body, with no gains and a small count
 _CARRIERS = (OFFER, COMMIT, LEDGER, ROUND)
 _FLOAT = struct.Struct("<d")
-_WIRE = np.dtype("<f8")
 _COPY_BELOW = 2048  # numbers; joining a short body to its header is cheaper than a gathered write
 
 
-def encode(message: Message) -> bytes | tuple[Body, ...]:
+def encode(message: Message, numbers: NumberType = FLOAT64) -> bytes | tuple[Body, ...]:
     """The frame, in pieces when the vector is too long to copy."""
     vector = message[3]
     if vector is None:
@@ -47,24 +51,34 @@ def encode(message: Message) -> bytes | tuple[Body, ...]:
     if type(vector) is bytes:
         return head((*message[:3], len(vector)), len(vector)) + vector
     if type(vector) is tuple:
-        body = b"".join([p if type(p) is bytes else np.asarray(p, _WIRE).tobytes() for p in vector])
+        body = b"".join([p if type(p) is bytes else _raw(p, numbers) for p in vector])
         return head((*message[:3], _shapes(vector)), len(body)), body
-    array = np.ascontiguousarray(vector, _WIRE)
+    array = np.ascontiguousarray(vector, numbers)
     if array.size < _COPY_BELOW:
         return head(message[:3], array.nbytes) + array.tobytes()
     return head(message[:3], array.nbytes), array.data.cast("B")
+
+
+def _raw(part: Any, numbers: NumberType) -> bytes:
+    return np.asarray(part, numbers if np.ndim(part) else FLOAT64).tobytes()
 
 
 def _shapes(parts: tuple[Any, ...]) -> list[Any]:
     return [len(part) if type(part) is bytes else np.shape(part) for part in parts]
 
 
-def _size(shape: Any) -> int:
-    return shape if type(shape) is int else 8 * int(prod(shape))
+def _size(shape: Any, width: int) -> int:
+    return shape if type(shape) is int else width * int(prod(shape)) if shape else 8
 
 
 def decode(
-    header: bytes, body: Body, dim: int, scalar: bool, several: bool = False, coded: bool = False
+    header: bytes,
+    body: Body,
+    dim: int,
+    scalar: bool,
+    several: bool = False,
+    coded: bool = False,
+    numbers: NumberType = FLOAT64,
 ) -> Message:
     """Parse and check one frame. With `scalar`, a lone vector comes back as a float."""
     fields = unpack(header)
@@ -77,9 +91,9 @@ def decode(
         ):
             kind, count, detail, _ = decode(head(fields[:3])[8:], bytes(8), 1, True)
             if type(fields[3]) is int:
-                return kind, count, detail, _parts(fields[3:], body, coded)[0]
+                return kind, count, detail, _parts(fields[3:], body, coded, numbers)[0]
             if several:
-                return kind, count, detail, _parts(fields[3], body, coded)
+                return kind, count, detail, _parts(fields[3], body, coded, numbers)
         raise PeerError("a message header is not [kind, count, detail]")
     kind, count, detail = fields
     if type(kind) is not int or type(count) is not int or count < 0:
@@ -96,15 +110,15 @@ def decode(
         valid = kind == BUSY and detail is None
     if not valid:
         raise PeerError(f"malformed message {fields!r:.80}")
-    size = 8 * dim if kind >= OFFER else 0
+    size = 0 if kind < OFFER else 8 if scalar else numbers.itemsize * dim
     if len(body) != size:
         raise PeerError(f"wrong shape: {NAMES[kind]} has {len(body)} bytes of data, not {size}")
     if not size:
         return kind, count, detail, None
-    return kind, count, detail, _FLOAT.unpack(body)[0] if scalar else np.frombuffer(body, _WIRE)
+    return kind, count, detail, _FLOAT.unpack(body)[0] if scalar else np.frombuffer(body, numbers)
 
 
-def _parts(shapes: Any, body: Body, coded: bool) -> tuple[Vector, ...]:
+def _parts(shapes: Any, body: Body, coded: bool, numbers: NumberType) -> tuple[Vector, ...]:
     def is_shape(shape: Any) -> bool:
         if type(shape) is int:
             return coded and shape >= 0
@@ -117,21 +131,22 @@ def _parts(shapes: Any, body: Body, coded: bool) -> tuple[Vector, ...]:
         or not all(map(is_shape, shapes))
     ):
         raise PeerError(f"malformed shapes {shapes!r:.80}")
-    starts = [0, *accumulate(map(_size, shapes))]
+    starts = [0, *accumulate(_size(shape, numbers.itemsize) for shape in shapes)]
     if len(body) != starts[-1]:
         raise PeerError(f"wrong shape: {len(body)} bytes of data for {shapes}")
 
     def part(shape: Any, start: int) -> Any:
         if type(shape) is int:
             return bytes(body[start : start + shape])
-        numbers = np.frombuffer(body, _WIRE, prod(shape), start)
-        return numbers.reshape(shape) if shape else float(numbers[0])
+        if not shape:
+            return _FLOAT.unpack_from(body, start)[0]
+        return np.frombuffer(body, numbers, prod(shape), start).reshape(shape)
 
     return tuple(map(part, shapes, starts))
 
 
-def frame_size(message: Message) -> int:
-    """The length of `encode(message)`, without making it."""
+def frame_size(message: Message, width: int = 8) -> int:
+    """The length of `encode(message)`, without making it, if a number has `width` bytes."""
     kind, count, detail, vector = message
     size = _BARE[kind] + (0 if count < 128 else 1 if count < 256 else 2 if count < 65536 else 4)
     if kind == COMMIT:
@@ -144,8 +159,8 @@ def frame_size(message: Message) -> int:
         return size + len(head([len(vector)])) - 9 + len(vector)
     if type(vector) is tuple:
         shapes = _shapes(vector)
-        return size + len(head(shapes)) - 8 + sum(map(_size, shapes))
-    return size + 8 * len(vector)
+        return size + len(head(shapes)) - 8 + sum(_size(shape, width) for shape in shapes)
+    return size + width * len(vector)
 
 
 def alike(one: Payload, other: Payload) -> bool:

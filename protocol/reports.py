@@ -36,7 +36,7 @@ class Sample(Note, frozen=True):
     x: Array
     slopes: Array | None = None  # ∇f_i(x_i), if asked for
     exchanges: int = 0
-    upsets: int = 0  # changes so far that may raise the error with no fault in the method
+    disturbances: int = 0  # changes so far that may raise the error with no fault in the method
     overflow: int | None = None  # a node whose step was not finite
     spent: Spent = Spent()
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 from msgspec import field
 from msgspec.structs import astuple
 
@@ -34,6 +35,12 @@ class Settings(Note, frozen=True):
     physics: Physics | None = None
     compress: str | None = None
     parameters: dict[str, float] = field(default_factory=dict)  # of the method
+    numbers: str = "float64"  # the type of a vector's entries, at a node and on the wire
+
+    @property
+    def width(self) -> int:
+        """The bytes of one such number."""
+        return np.dtype(self.numbers).itemsize
 
 
 class EdgeSpec(NamedTuple):

@@ -40,7 +40,7 @@ def merge(slots: list[Slot], samples: list[reports.Sample]) -> reports.Sample:
         gather_rows(slots, [sample.x for sample in samples]),
         gather_rows(slots, slopes) if slopes else None,
         sum(sample.exchanges for sample in samples),
-        sum(sample.upsets for sample in samples),
+        sum(sample.disturbances for sample in samples),
         next((sample.overflow for sample in samples if sample.overflow is not None), None),
         reduce(reports.Spent.plus, (sample.spent for sample in samples)),
     )

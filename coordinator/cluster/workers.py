@@ -95,8 +95,8 @@ class Workers:
         outline, options = self.outline, self.outline.options
         self._listen()
         await asyncio.gather(*map(self._recruit, self.slots))
-        afar = not all(is_loopback(slot.link.hello.bind) for slot in self.slots)
-        self.tls = options.tls == "on" or (options.tls == "auto" and afar)
+        leaves_loopback = not all(is_loopback(slot.link.hello.bind) for slot in self.slots)
+        self.tls = options.tls == "on" or (options.tls == "auto" and leaves_loopback)
         if isinstance(outline, Plan):
             plan, facts = outline, await self._equip_all(outline.problem.recipes)
         else:

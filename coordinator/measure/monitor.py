@@ -169,7 +169,7 @@ class Monitor:
             journal.warn(warning)
         if self.tuner.curvature.hopeless(now, self.error):
             self.stopping.stalled = True
-        verdict = self.stopping.sample(now, self.error, sample.upsets, sample.overflow)
+        verdict = self.stopping.sample(now, self.error, sample.disturbances, sample.overflow)
         if self.stopping.crossing == now and self.spent_to_tol[0] != now:
             self.spent_to_tol = now, self.spent
         if verdict is Verdict.GO and self.plan.options.tol:

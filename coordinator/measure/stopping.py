@@ -38,7 +38,7 @@ class StoppingRule:
         self.resolution: float | None = None  # how long before it the sample above it was taken
         self._previous = 0.0
         self._best = 1.0 if plan.method.needs == CONJUGATE else math.inf
-        self._upsets: int | None = 0
+        self._disturbances: int | None = 0
         self._rested = False
         self._next_rest = 0.0
         # The dual gap falls steadily, but the error may first rise by the condition number.
@@ -50,14 +50,14 @@ class StoppingRule:
 
     def expect_upset(self) -> None:
         """The error may be higher in the next sample, with no fault in the method."""
-        self._upsets = None
+        self._disturbances = None
 
-    def sample(self, now: float, error: float, upsets: int, overflow: int | None) -> Verdict:
+    def sample(self, now: float, error: float, disturbances: int, overflow: int | None) -> Verdict:
         previous, self._previous = self._previous, now
         if (why := self._blocked(now)) is not None:
             return self.end("failed", why)
-        if upsets != self._upsets:
-            self._upsets, self._best = upsets, max(error, 1.0)
+        if disturbances != self._disturbances:
+            self._disturbances, self._best = disturbances, max(error, 1.0)
         self._best = min(self._best, error)
         if overflow is not None:
             name = self.plan.network.names[overflow]

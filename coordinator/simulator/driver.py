@@ -9,7 +9,8 @@ import numpy as np
 
 from ...experiment.estimate import estimate_units
 from ...experiment.plan import Plan
-from ...node.host import sample_times
+from ...node.injection import FaultInjector
+from ...node.sampling import Sampling, sample_times
 from ..journal import Journal
 from ..measure.monitor import Monitor
 from ..measure.stopping import Verdict
@@ -37,6 +38,7 @@ class Simulation:
         self.network = VirtualNetwork(plan.settings)
         self.nodes = np.arange(len(plan.network.names))
         self.slopes = plan.needs_slopes
+        self.sampling = Sampling(self.network)
         self.monitor: Monitor | None = None
         self.deadline = stopwatch(self) + plan.options.startup_timeout  # and then the gossip's
         self._due = monotonic() + plan.options.startup_timeout  # the next sample, in real time
@@ -61,8 +63,8 @@ class Simulation:
         if plan.code.method is not None:  # a user's method starts once it has its constants
             first = tuner.damped(plan.options.momentum)
             network.tune(first.for_host(self.nodes, plan.ends(self.nodes)))
-        start = network.sample(0.0, self.slopes)
-        optima = network.optima() if plan.needs_optima else start
+        start = self.sampling.sample(0.0, self.slopes)
+        optima = self.sampling.optima() if plan.needs_optima else start
         self.monitor = monitor = Monitor(plan, journal, tuner, [self.nodes], start, optima.x)
         verdict = monitor.observe(0.0, start)
         checkpoint(journal, monitor)
@@ -74,6 +76,7 @@ class Simulation:
         journal.origin = monotonic()
         journal.startup = journal.origin - launched
         self.deadline = self.stopwatch(self) + plan.options.timeout
+        FaultInjector(network).start(0.0)
         network.launch(0.0)
         return self._gossip(monitor, verdict, times)
 
@@ -106,13 +109,13 @@ class Simulation:
                     break
                 return monitor.out_of_time() if late else ("interrupted", "")
             if monotonic() - saved > 2:
-                monitor.count(0, network.report())
+                monitor.count(0, self.sampling.counts())
                 checkpoint(self.journal, monitor)
                 saved = monotonic()
             now = min(next(time for time in times if time > network.now), last)
             network.run_until(now)
-            verdict = monitor.observe(network.now, network.sample(network.now, self.slopes))
-        monitor.count(0, network.report())
+            verdict = monitor.observe(network.now, self.sampling.sample(network.now, self.slopes))
+        monitor.count(0, self.sampling.counts())
         return monitor.stopping.status, monitor.stopping.message
 
     def _obey(self, monitor: Monitor, verdict: Verdict) -> bool:
@@ -142,9 +145,9 @@ class Simulation:
                 break
             network.halted = False
             network.run_until(network.next_event())
-        monitor.count(0, network.report())
-        sample = network.sample(network.now, self.slopes)
-        done = monitor.at_rest(network.now, sample, network.conserved() if rested else None)
+        monitor.count(0, self.sampling.counts())
+        sample = self.sampling.sample(network.now, self.slopes)
+        done = monitor.at_rest(network.now, sample, self.sampling.conserved() if rested else None)
         self.journal.clocks = {
             "asked_rate": float(monitor.tuner.tuning.rates.expected.sum()),
             "achieved_rate": sample.exchanges / network.now if network.now else None,

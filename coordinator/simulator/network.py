@@ -33,6 +33,7 @@ class VirtualNetwork(Host):
         self.rng = Random(f"{settings.seed}/network")
         self._heap: list[tuple[float, int, Alarm]] = []
         self._serial = 0
+        self._width = settings.width
         self._mail: deque[tuple[Wire, Agent, Edge, Message]] = deque()
         self._far: dict[Edge, tuple[Agent, Edge]] = {}
         self._wires: dict[Edge, Wire] = {}  # as each end believes
@@ -107,13 +108,13 @@ class VirtualNetwork(Host):
         A breach of the protocol is raised, not survived: here it can only be our own bug.
         """
         heap, mail = self._heap, self._mail
-        collect = mail.popleft
+        collect, width = mail.popleft, self._width
         now, sent, size = self.now, 0, 0
         while True:
             while mail:
                 wire, agent, edge, message = collect()
                 sent += 1
-                size += frame_size(message)
+                size += frame_size(message, width)
                 if wire.alive:
                     agent.receive(now, edge, message)
             if not heap or heap[0][0] > until:

@@ -31,7 +31,7 @@ _NAMES = {
     "adjlist": "an adjacency list",
 }
 
-Reading = TypeVar("Reading")
+T = TypeVar("T")
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Rows:
     attributes: dict[int, dict[str, Any]] = field(default_factory=dict)  # by line
     unfit: dict[str, str] = field(default_factory=dict)  # why each reading failed
 
-    def attempt(self, name: str, read: Callable[[], Reading]) -> Reading | None:
+    def attempt(self, name: str, read: Callable[[], T]) -> T | None:
         try:
             return read()
         except Unfit as why:

@@ -172,6 +172,9 @@ async def dial(
     except OSError as error:
         channel.close(explain(error))
         return explain(error)
+    except asyncio.CancelledError:
+        channel.close("the call was cancelled")
+        raise
 
 
 class Listener:

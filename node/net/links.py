@@ -1,259 +1,156 @@
-"""The TCP driver: a connection or a lane for each edge, made again with backoff when it is lost."""
+"""Keeps an authenticated, framed connection to each neighbour. It knows nothing of what they say."""
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 from random import Random
-from time import monotonic
+from typing import Protocol
 
-from ...protocol import messages
+from ...protocol.auth import Claim
 from ...protocol.framing import Body, PeerError
-from ...protocol.lanes import UNFRAMED
-from ...protocol.messages import Message, decode, encode, frame_size
-from ...protocol.specs import Address, Settings
-from ..host import Host
-from ..schedules.agent import Agent, Alarm, Edge
 from .channel import Channel, Keys, Listener, dial
-from .timers import Clock, Timers
 from .trunk import Lane
-from .trunks import FIRST_RETRY, LAST_RETRY, Trunks
 
-MAX_BACKLOG = 1 << 16  # bytes
-MAX_DIALS = 64  # at once, to each worker
-MAX_LANE_DIALS = 256  # a semaphore takes time in proportion to those that it has just let in
+FIRST_RETRY, LAST_RETRY = 0.001, 0.25  # seconds
+MAX_DIALS = 64  # at once, to one address
+
+Ends = tuple[int, int]  # this end's number, and the neighbour's
+Connection = Channel | Lane
 
 
-class Link:
-    """One end of an edge's connection."""
+class Endpoint(Protocol):
+    """What uses one link. It outlives the link's connections."""
 
-    __slots__ = (
-        "agent",
-        "channel",
-        "clock",
-        "coded",
-        "dim",
-        "edge",
-        "mesh",
-        "scalar",
-        "several",
-        "transport",
-    )
+    max_header: int
+    max_body: int
 
-    def __init__(self, mesh: "Mesh", agent: Agent, edge: Edge, channel: Channel | Lane) -> None:
-        self.mesh, self.agent, self.edge, self.channel = mesh, agent, edge, channel
-        self.clock = mesh.clock
-        self.transport = channel.transport
-        self.dim = agent.method.node.objective.dim
-        self.scalar = type(agent.method.node.zero) is float
-        longest = agent.method.longest()
-        self.several = longest is not None
-        self.coded = agent.compressor is not None
-        most = 8 * ((longest or self.dim) + self.coded * agent.method.vectors)
-        channel.serve(self.on_frame, self.on_close, messages.MAX_HEADER, most)
-
-    def send(self, message: Message) -> None:
-        mesh = self.mesh
-        mesh.messages += 1
-        if mesh.conditions.drop and mesh.rng.random() < mesh.conditions.drop:
-            # The sender goes on as if the message had left, until it hears of the reset.
-            self.transport.abort()
-            return
-        if self.agent.lossy and self.transport.get_write_buffer_size() > MAX_BACKLOG:
-            return
-        frame = encode(message)
-        try:
-            if isinstance(frame, bytes):
-                mesh.bytes += len(frame)
-                self.transport.write(frame)
-            else:
-                mesh.bytes += sum(map(len, frame))
-                self.transport.writelines(frame)
-        except RuntimeError:
-            # uvloop refuses writes between a reset and its call of connection_lost.
-            if not self.transport.is_closing():
-                raise
+    def opened(self, connection: Connection) -> None: ...
 
     def on_frame(self, header: bytes, body: Body) -> None:
-        message = decode(header, body, self.dim, self.scalar, self.several, self.coded)
-        clock = self.clock
-        self.agent.receive((monotonic() - clock.origin) * clock.rate, self.edge, message)
+        """A PeerError closes the connection."""
 
-    def on_close(self, why: str) -> None:
-        self.mesh.lose(self, why)
+    def closed(self, why: str) -> None: ...
 
 
-class SharedLink(Link):
-    """The same on a lane, where a message with no array needs no frame of its own."""
+class Route(Protocol):
+    """A way to reach a neighbour."""
 
-    __slots__ = ("lane", "shapes")
-
-    def __init__(self, mesh: "Mesh", agent: Agent, edge: Edge, lane: Lane) -> None:
-        super().__init__(mesh, agent, edge, lane)
-        self.lane, lane.on_message = lane, self.on_message
-        self.shapes = UNFRAMED[self.scalar]
-
-    def send(self, message: Message) -> None:
-        kind, _, _, vector = message
-        mesh, lane = self.mesh, self.lane
-        if (
-            type(vector) is not self.shapes[kind][1]
-            or lane.backlog is not None
-            or self.agent.lossy
-            or mesh.conditions.drop
-        ):
-            super().send(message)
-        elif not lane.closed:
-            mesh.messages += 1
-            mesh.bytes += frame_size(message)
-            lane.trunk.send(lane.key, message)
-
-    def on_message(self, message: Message) -> None:
-        kind, _, detail, vector = message
-        if (type(detail), type(vector)) != self.shapes[kind]:
-            raise PeerError(f"malformed message {message!r:.80}")
-        clock = self.clock
-        self.agent.receive((monotonic() - clock.origin) * clock.rate, self.edge, message)
+    async def open(self, claim: Claim, on_open: Callable[[Connection], None]) -> str | None:
+        """Return why that failed, or None."""
 
 
-class Mesh(Host):
-    """A worker's agents on real sockets. The lower node of an edge dials."""
+class Direct:
+    """A connection of its own for each link. The address may be changed at any time."""
+
+    def __init__(self, host: str, port: int, keys: Keys) -> None:
+        self.host, self.port, self._keys = host, port, keys
+        self._slots = asyncio.Semaphore(MAX_DIALS)
+
+    async def open(self, claim: Claim, on_open: Callable[[Connection], None]) -> str | None:
+        async with self._slots:
+            why = await dial(self.host, self.port, self._keys, claim, on_open)
+        return why and f"{self.host}:{self.port}: {why}"
+
+
+class Gate:
+    """Decides when a link may come up. This one always lets it."""
+
+    def stamp(self, ends: Ends) -> Claim | None:
+        """What a caller shows, or None if it should not call now."""
+        return ()
+
+    def admit(self, ends: Ends, stamp: Claim, calling: bool) -> None:
+        """Both ends are asked. Raise PeerError to refuse."""
+
+
+class Links:
+    """The end that has a route dials, and dials again with backoff when the link is lost."""
 
     def __init__(
-        self, settings: Settings, keys: Keys, bind: str, log: Callable[[str], None]
+        self,
+        keys: Keys,
+        listen: tuple[str, int] | None,
+        log: Callable[[str], None],
+        gate: Gate | None = None,
+        on_call: Callable[[Channel], None] | None = None,
     ) -> None:
-        super().__init__(settings)
-        self.keys, self.log = keys, log
-        self.clock = Clock()
-        self.timers, self.chores = Timers(self.clock), Timers(self.clock)
-        if settings.adaptive:
-            self.timers.poll = 80e-6  # flat out, a message will almost surely come first
-        self.set = self.timers.set  # type: ignore[method-assign]
-        self.rng = Random(f"{settings.seed}/drop")
-        self.generation = 0  # how often the run has started over
-        self.incarnation = 0
-        self.book: list[Address] = []
-        self.home: dict[int, int] = {}  # the worker of each neighbour
-        self.links: dict[Edge, Link] = {}
-        self.failures: dict[Edge, str] = {}
-        self._by_nodes: dict[tuple[int, int], tuple[Agent, Edge]] = {}
-        self._dialling: dict[Edge, asyncio.Task[None]] = {}
-        self._slots: list[asyncio.Semaphore] = []
-        self.trunks: Trunks | None = None  # if its edges share connections
-        self.listener = Listener(bind, 0, keys, self._greeted, log)
+        """`on_call` takes the callers in place of `answer`, for an owner that has other ones too."""
+        self.gate = gate or Gate()
+        self.connections: dict[Ends, Connection] = {}
+        self.failures: dict[Ends, str] = {}  # of the latest attempt, until one succeeds
+        self._endpoints: dict[Ends, Endpoint] = {}
+        self._routes: dict[Ends, Route] = {}
+        self._dialling: dict[Ends, asyncio.Task[None]] = {}
+        self._rng = Random()
+        self._listener = listen and Listener(*listen, keys, on_call or self.answer, log)
 
-    def share_links(self, worker: int) -> None:
-        self.trunks = Trunks(worker, self.keys, self._answer)
+    @property
+    def port(self) -> int | None:
+        return self._listener.port if self._listener else None
 
-    def time(self) -> float:
-        return self.clock.now()
+    def add(self, ends: Ends, endpoint: Endpoint, route: Route | None = None) -> None:
+        """With no route, wait for the neighbour to call."""
+        self.drop(ends)
+        self._endpoints[ends] = endpoint
+        if route is not None:
+            self._routes[ends] = route
+            self._redial(ends)
 
-    def chore(self, task: Callable[[float], None], at: float) -> None:
-        self.chores.set(Alarm(task), at)
+    def sever(self, ends: Ends, why: str) -> None:
+        """Close the link's connection. It will come up again."""
+        if (connection := self.connections.get(ends)) is not None:
+            connection.close(why)
 
-    def connect(self, book: list[Address]) -> None:
-        """Take the workers' addresses, and leave the links of any worker that was replaced."""
-        old, self.book = self.book or book, book
-        most = MAX_LANE_DIALS if self.trunks else MAX_DIALS
-        self._slots = self._slots or [asyncio.Semaphore(most) for _ in book]
-        if self.trunks:
-            self.trunks.connect(book, set(self.home.values()))
-        for agent in self.agents.values():
-            for edge in agent.edges:
-                self._by_nodes[agent.index, edge.peer] = agent, edge
-                if old[self.home[edge.peer]] != book[self.home[edge.peer]]:
-                    self.upsets += 1
-                    self.sever(agent, edge, self.clock.now(), "its worker was replaced")
-                self._redial(agent, edge)
+    def drop(self, ends: Ends) -> None:
+        """Close the link for good."""
+        self._routes.pop(ends, None)
+        if task := self._dialling.pop(ends, None):
+            task.cancel()
+        self.sever(ends, "the neighbour was dropped")
+        self._endpoints.pop(ends, None)
+        self.failures.pop(ends, None)
 
-    def sever(self, agent: Agent, edge: Edge, now: float, why: str) -> None:
-        if (link := self.links.get(edge)) is not None:
-            link.channel.close(why)
+    def close(self) -> None:
+        listener, self._listener = self._listener, None
+        if listener:
+            listener.close()
+        for ends in list(self._endpoints):
+            self.drop(ends)
 
-    def congested(self, agent: Agent) -> bool:
-        links = filter(None, map(self.links.get, agent.edges))
-        return any(link.transport.get_write_buffer_size() > MAX_BACKLOG for link in links)
-
-    def lose(self, link: Link, why: str) -> None:
-        agent, edge = link.agent, link.edge
-        del self.links[edge]
-        if self.running and not self.conditions.drop:
-            self.log(f"link {agent.index}-{edge.peer} lost: {why}")
-        agent.link_down(self.clock.now(), edge)
-        self._redial(agent, edge)
-
-    def _redial(self, agent: Agent, edge: Edge) -> None:
-        if agent.index < edge.peer and edge not in self.links and edge not in self._dialling:
-            self._dialling[edge] = asyncio.create_task(self._dial(agent, edge))
-
-    async def _dial(self, agent: Agent, edge: Edge) -> None:
-        wait = FIRST_RETRY
-        worker = self.home[edge.peer]
-        while edge not in self.links:
-            if self.conditions.allows(agent.index, edge.peer):
-                async with self._slots[worker]:
-                    host, port, theirs = self.book[worker]
-                    claim = agent.index, edge.peer, self.generation, self.incarnation, theirs
-                    if self.trunks:
-                        why = await self.trunks.open(worker, claim, self._dialled)
-                    else:
-                        why = await dial(host, port, self.keys, claim, self._dialled)
-                if why is not None:
-                    self.failures[edge] = f"{host}:{port}: {why}"
-            if edge not in self.links:
-                await asyncio.sleep(wait * self.rng.uniform(1, 1.5))
-                wait = min(2 * wait, LAST_RETRY)
-        self.failures.pop(edge, None)
-        del self._dialling[edge]
-
-    def _dialled(self, channel: Channel | Lane) -> None:
-        own, peer, generation, mine, theirs = channel.claim
-        self._attach(channel, own, peer, (generation, mine, theirs))
-
-    def _greeted(self, channel: Channel) -> None:
-        if self.trunks is None:
-            self._answer(channel)
-        elif len(channel.claim) != 4:
-            raise PeerError("its claim names no pair of workers")
-        elif self.book:
-            self.trunks.accept(channel)
-        else:
-            channel.transport.abort()  # the caller has the addresses first, and will call again
-
-    def _answer(self, channel: Channel | Lane) -> None:
-        if len(channel.claim) != 5:
+    def answer(self, connection: Connection) -> None:
+        """Take a caller that has proved the secret."""
+        if len(connection.claim) < 2:
             raise PeerError("its claim names no edge")
-        peer, own, generation, theirs, mine = channel.claim
-        self._attach(channel, own, peer, (generation, mine, theirs))
+        peer, own = connection.claim[:2]
+        self._attach((own, peer), False, connection)
 
-    def _attach(self, channel: Channel | Lane, own: int, peer: int, era: tuple[int, ...]) -> None:
-        if not self.book:
-            channel.transport.abort()  # the caller has the addresses first, and will call again
-            return
-        if (own, peer) not in self._by_nodes:
-            raise PeerError(f"this worker has no edge {own}-{peer}")
-        # A worker that was replaced may still run somewhere, and must not speak for its nodes.
-        if era != (self.generation, self.incarnation, self.book[self.home[peer]].incarnation):
-            raise PeerError(f"edge {own}-{peer}: one end has not yet heard of a restart")
-        if not self.conditions.allows(own, peer):
-            raise PeerError(f"edge {own}-{peer} is down by an injected fault")
-        agent, edge = self._by_nodes[own, peer]
-        now = self.clock.now()
-        self.sever(agent, edge, now, "the other end connected again")
-        self.links[edge] = link = (
-            SharedLink(self, agent, edge, channel)
-            if isinstance(channel, Lane)
-            else Link(self, agent, edge, channel)
-        )
-        self.link_up(agent, edge, now, link.send)
+    def _redial(self, ends: Ends) -> None:
+        if ends in self._routes and ends not in self.connections and ends not in self._dialling:
+            self._dialling[ends] = asyncio.create_task(self._dial(ends))
 
-    def unlinked(self) -> list[tuple[int, int, str]]:
-        """The edges that are not ready, with the cause where this end knows it."""
-        shared = self.trunks.failures if self.trunks else {}
-        return [
-            (
-                agent.index,
-                edge.peer,
-                self.failures.get(edge) or shared.get(self.home[edge.peer], ""),
-            )
-            for agent, edge in self._by_nodes.values()
-            if not edge.ready
-        ]
+    async def _dial(self, ends: Ends) -> None:
+        wait, attach = FIRST_RETRY, partial(self._attach, ends, True)
+        while ends not in self.connections:
+            stamp = self.gate.stamp(ends)
+            if stamp is not None and (why := await self._routes[ends].open(ends + stamp, attach)):
+                self.failures[ends] = why
+            if ends not in self.connections:
+                await asyncio.sleep(wait * self._rng.uniform(1, 1.5))
+                wait = min(2 * wait, LAST_RETRY)
+        self.failures.pop(ends, None)
+        del self._dialling[ends]
+
+    def _attach(self, ends: Ends, calling: bool, connection: Connection) -> None:
+        if (endpoint := self._endpoints.get(ends)) is None:
+            raise PeerError(f"this end has no edge {ends[0]}-{ends[1]}")
+        self.gate.admit(ends, connection.claim[2:], calling)
+        self.sever(ends, "the other end connected again")
+        self.connections[ends] = connection
+        lost = partial(self._lose, ends)
+        connection.serve(endpoint.on_frame, lost, endpoint.max_header, endpoint.max_body)
+        endpoint.opened(connection)
+
+    def _lose(self, ends: Ends, why: str) -> None:
+        del self.connections[ends]
+        self._endpoints[ends].closed(why)
+        self._redial(ends)

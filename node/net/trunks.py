@@ -8,9 +8,24 @@ from ...protocol.auth import Claim
 from ...protocol.framing import PeerError
 from ...protocol.specs import Address
 from .channel import Channel, Keys, dial
+from .links import FIRST_RETRY, LAST_RETRY
 from .trunk import Lane, Trunk
 
-FIRST_RETRY, LAST_RETRY = 0.001, 0.25  # seconds
+MAX_OPENING = 256  # lanes at once; a semaphore takes time in proportion to those it has just let in
+
+
+class Shared:
+    """The route through a trunk."""
+
+    def __init__(self, trunks: "Trunks", worker: int) -> None:
+        self._trunks, self._worker = trunks, worker
+        self._slots = asyncio.Semaphore(MAX_OPENING)
+
+    async def open(self, claim: Claim, on_open: Callable[[Lane], None]) -> str | None:
+        async with self._slots:
+            why = await (await self._trunks.to(self._worker)).open(claim, on_open)
+        host, port, _ = self._trunks.book[self._worker]
+        return why and f"{host}:{port}: {why}"
 
 
 class Trunks:
@@ -22,6 +37,8 @@ class Trunks:
         self._far_end: Channel | None = None  # of its link to itself
         self._up: dict[int, asyncio.Event] = defaultdict(asyncio.Event)
         self._dialling: dict[int, asyncio.Task[None]] = {}
+        self._routes: dict[int, Shared] = {}
+        self._closed = False
 
     def connect(self, book: list[Address], workers: Iterable[int]) -> None:
         old, self.book = self.book or book, book
@@ -31,7 +48,8 @@ class Trunks:
             self._redial(worker)
 
     def _redial(self, worker: int) -> None:
-        if worker >= self.number and worker not in self._trunks and worker not in self._dialling:
+        busy = worker in self._trunks or worker in self._dialling
+        if worker >= self.number and not (busy or self._closed):
             self._dialling[worker] = asyncio.create_task(self._dial(worker))
 
     async def _dial(self, worker: int) -> None:
@@ -48,6 +66,8 @@ class Trunks:
         del self._dialling[worker]
 
     def accept(self, channel: Channel) -> None:
+        if len(channel.claim) != 4:
+            raise PeerError("its claim names no pair of workers")
         worker, own, theirs, mine = channel.claim
         if own != self.number or not 0 <= worker <= own:
             raise PeerError(f"this worker has no shared link {worker}-{own}")
@@ -71,8 +91,20 @@ class Trunks:
         self._trunks[worker] = Trunk(channel, self.answer, lost, far_end)
         self._up[worker].set()
 
-    async def open(self, worker: int, claim: Claim, on_open: Callable[[Lane], None]) -> str | None:
-        """Return why that failed, or None."""
+    def route(self, worker: int) -> Shared:
+        if worker not in self._routes:
+            self._routes[worker] = Shared(self, worker)
+        return self._routes[worker]
+
+    async def to(self, worker: int) -> Trunk:
+        """Once it is up."""
         while worker not in self._trunks:
             await self._up[worker].wait()
-        return await self._trunks[worker].open(claim, on_open)
+        return self._trunks[worker]
+
+    def close(self) -> None:
+        self._closed = True
+        for task in self._dialling.values():
+            task.cancel()
+        for trunk in list(self._trunks.values()):
+            trunk.channel.close("this worker has closed")

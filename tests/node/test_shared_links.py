@@ -15,8 +15,8 @@ from helpers import assert_solved, background, cli, gossiping
 
 import lossnet
 from lossnet.methods.catalogue import METHODS
+from lossnet.node.mesh import Mesh
 from lossnet.node.net.channel import Keys, Listener, dial
-from lossnet.node.net.links import Mesh
 from lossnet.node.net.trunk import Trunk
 from lossnet.optim.objectives import Average
 from lossnet.protocol.framing import PeerError, head
@@ -219,7 +219,7 @@ async def test_an_unframed_message_of_the_wrong_shape_costs_its_lane(dim, messag
     mesh.share_links(1)
     agent = mesh.add(NodeSpec(1, "1", [EdgeSpec(0, 0)]), Average(np.ones(dim), 1.0), METHODS["cdm"])
     mesh.home, mesh.running = {0: 0}, True
-    mesh.connect([Address("127.0.0.1", mesh.listener.port, 0)] * 2)
+    mesh.connect([Address("127.0.0.1", mesh.links.port, 0)] * 2)
 
     def opened(channel):
         trunks.append(Trunk(channel, print, print))
@@ -228,7 +228,7 @@ async def test_an_unframed_message_of_the_wrong_shape_costs_its_lane(dim, messag
         lane.serve(lambda *frame: None, print, 128, 24)
         lanes.append(lane)
 
-    await dial("127.0.0.1", mesh.listener.port, keys, (0, 1, 0, 0), opened)
+    await dial("127.0.0.1", mesh.links.port, keys, (0, 1, 0, 0), opened)
     await trunks[0].open((0, 1, 0, 0, 0), attach)
     lanes[0].write(encode((LEDGER, 0, 0, np.zeros(dim))))
     trunks[0].send(lanes[0].key, message)
@@ -236,4 +236,4 @@ async def test_an_unframed_message_of_the_wrong_shape_costs_its_lane(dim, messag
     assert "malformed message" in log[0] and not trunks[0].channel.closed
     assert not np.any(agent.method.conserved())
     trunks[0].channel.close("done")
-    mesh.listener.close(), mesh.timers.close(), mesh.chores.close()
+    mesh.close()

@@ -14,9 +14,9 @@ from helpers import background, gossiping, read, wait_for
 
 import lossnet
 from lossnet.methods.catalogue import METHODS
+from lossnet.node.mesh import Mesh
 from lossnet.node.net import channel
 from lossnet.node.net.channel import Keys, Listener, dial
-from lossnet.node.net.links import Mesh
 from lossnet.optim.objectives import Average
 from lossnet.protocol.framing import PREFIX, head
 from lossnet.protocol.messages import COMMIT, LEDGER, encode
@@ -102,16 +102,16 @@ async def test_a_broken_peer_changes_nothing(claim, data, cause):
     mesh = Mesh(Settings(), keys, "127.0.0.1", log.append)
     agent = mesh.add(NodeSpec(1, "1", [EdgeSpec(0, 0)]), Average(np.ones(3), 1.0), METHODS["cdm"])
     mesh.home, mesh.running = {0: 0}, True
-    mesh.connect([Address("127.0.0.1", mesh.listener.port, 0)])
+    mesh.connect([Address("127.0.0.1", mesh.links.port, 0)])
 
     def opened(end):
         end.serve(lambda *frame: None, lambda why: None, 128, 24)
         end.transport.write(data)
 
-    await dial("127.0.0.1", mesh.listener.port, keys, claim, opened)
+    await dial("127.0.0.1", mesh.links.port, keys, claim, opened)
     async with asyncio.timeout(30):
         while not log:
             await asyncio.sleep(0.01)
     assert cause in log[0]
-    assert not mesh.links and not agent.method.conserved().any()
-    mesh.listener.close(), mesh.timers.close(), mesh.chores.close()
+    assert not mesh.links.connections and not agent.method.conserved().any()
+    mesh.close()

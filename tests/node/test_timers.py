@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from lossnet.node.net.timers import Clock, Timers
 from lossnet.node.schedules.agent import Alarm
+from lossnet.node.timers import Clock, Timers
 
 
 @pytest.mark.parametrize("precise", [sys.platform == "linux", False])

@@ -1,0 +1,94 @@
+"""Reads a host's agents from outside: their estimates, what they spent, and their counts."""
+
+from collections.abc import Callable, Iterator
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from ..methods.sampler import Estimate
+from ..optim.vectors import Array, Vector
+from ..protocol.reports import Counts, Sample, Spent
+from .host import Host
+from .schedules.agent import Agent
+
+# From an agent, a snapshot of its state, and whether the gradient is wanted.
+Estimator = Callable[[Agent, Any, bool], Estimate]
+
+
+def sample_times(shortest: float, longest: float) -> Iterator[float]:
+    """Every host samples at these times, about 1% of the elapsed time apart."""
+    now, step = 0.0, shortest
+    while True:
+        now += step
+        yield now
+        if 2 * step <= min(longest, now / 64):
+            step *= 2
+
+
+def estimate_at_once(agent: Agent, snapshot: Any, with_gradient: bool) -> Estimate:
+    return agent.sampler.estimate(snapshot, with_gradient)
+
+
+def _stack(vectors: list[Vector]) -> Array:
+    return np.array(vectors, dtype=np.float64).reshape(len(vectors), -1)
+
+
+class Sampling:
+    def __init__(self, host: Host, estimate: Estimator = estimate_at_once) -> None:
+        self.host, self._estimate = host, estimate
+        self._agents = host.agents.values()
+
+    def _snapshot(self, agent: Agent, now: float) -> Any:
+        """Work counts only once its time has passed."""
+        snapshot, machine = agent.snapshot(now), self.host.machines.get(agent)
+        return snapshot if machine is None or machine.shown is None else machine.shown
+
+    def sample(self, now: float, slopes: bool) -> Sample:
+        pairs = [self._estimate(a, self._snapshot(a, now), slopes) for a in self._agents]
+        return Sample(
+            _stack([x for x, _ in pairs]),
+            # A slow node may not know its gradient yet, and then no bound must be drawn from it.
+            _stack([x + inf if s is None else s for x, s in pairs]) if slopes else None,
+            sum([edge.led for edge in self.host.ends]),
+            self.host.disturbances,
+            self.host.overflow,
+            self.spent(),
+        )
+
+    def optima(self) -> Sample:
+        objectives = [agent.method.node.objective for agent in self._agents]
+        return Sample(_stack([f.estimate(np.zeros(f.dim)) for f in objectives]))
+
+    def spent(self) -> Spent:
+        costs = [agent.method.node.cost for agent in self._agents]
+        passes = sum([cost.passes for cost in costs])
+        prices = (agent.hessian_passes for agent in self._agents)
+        in_hessians = sum([c.hessians * price for c, price in zip(costs, prices, strict=True)])
+        return Spent(
+            passes, sum([c.hessians for c in costs]), self.host.bytes, passes + in_hessians
+        )
+
+    def conserved(self) -> Array:
+        return _stack([agent.sampler.conserved() for agent in self._agents])
+
+    def counts(self) -> Counts:
+        """The trace and the give-ups are those since the last call."""
+        host = self.host
+        trace, host.trace = host.trace, []
+        give_ups, host.give_ups = host.give_ups, []
+        owed = [
+            (machine.waited, machine.late, machine.messages) for machine in host.machines.values()
+        ]
+        return Counts(
+            led=np.array([edge.led for edge in host.ends], dtype=np.intp),
+            took=np.array([edge.took for edge in host.ends]),
+            late=np.array([edge.late for edge in host.ends]),
+            trace=np.array(trace).reshape(-1, 4),
+            give_ups=give_ups,
+            refusals=sum(agent.refusals for agent in self._agents),
+            messages=host.messages,
+            spent=self.spent(),
+            overrun=sum(agent.overrun for agent in self._agents),
+            owed=np.array(owed).reshape(-1, 3),
+        )
