@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lossnet.experiment.errors import InputError
+    from lossnet.inputs.errors import InputError
     from lossnet.methods.base import BroadcastMethod, EdgeLockMethod, NodeLockMethod, RoundMethod
     from lossnet.methods.general import Method
     from lossnet.methods.parameters import Parameter
@@ -35,7 +35,7 @@ __all__ = [
 
 # Names load on first use, because workers import this package and must stay small.
 _HOMES = {
-    "InputError": "experiment.errors",
+    "InputError": "inputs.errors",
     "Method": "methods.general",
     "Parameter": "methods.parameters",
     "BroadcastMethod": "methods.base",

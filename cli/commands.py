@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, NoReturn
 
 from ..experiment import values
-from ..experiment.errors import InputError
+from ..inputs.errors import InputError
 from .parser import build_parser, loose_flags
 from .text import indented
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..coordinator.cluster.time_unit import show
-from ..experiment.errors import listing, printable
-from ..experiment.memory import size_text
+from ..inputs.errors import listing, printable
+from ..inputs.memory import size_text
 from ..results.display import node_name, some_nodes
 from ..results.result import Result
 from ..study.comparison import Comparison

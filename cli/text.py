@@ -1,6 +1,6 @@
 """Text for a terminal, in which nothing of the user's can move the cursor or pass for a line of ours."""
 
-from ..experiment.errors import printable
+from ..inputs.errors import printable
 
 
 def indented(text: str) -> str:

@@ -7,9 +7,9 @@ from time import monotonic
 
 import numpy as np
 
-from ..experiment.errors import InputError
 from ..experiment.options import Options
 from ..experiment.plan import Plan, prepare
+from ..inputs.errors import InputError
 from ..optim.custom import UserCodeError
 from ..optim.spectral import Unresolved
 from ..results.folder import RunFolder

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..experiment.data.scaling import coefficients, own_units
+from ..experiment.scaling import coefficients, own_units
 from ..optim.custom import UserCodeError
 from ..optim.vectors import Array
 from ..results.display import nodes_named

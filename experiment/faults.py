@@ -3,10 +3,10 @@
 import math
 import re
 
+from ..inputs.errors import InputError, suggest
 from ..protocol.faults import Fault
 from . import values
-from .errors import InputError, suggest
-from .graphs.network import Network
+from .network import Network
 
 SHORTEST_SPELL = 0.01  # units
 _KEYS = {

@@ -9,13 +9,14 @@ from dataclasses import InitVar, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+from ..inputs.errors import InputError, suggest
+from ..inputs.files import read_text
+from ..inputs.graphs.cells import GraphReading
+from ..inputs.graphs.generators import is_generated
 from ..methods.admm import ADMM
 from ..methods.catalogue import METHODS, automatic
 from ..methods.parameters import Parameter, Shared
 from . import values as v
-from .errors import InputError, suggest
-from .files import read_text
-from .graphs.generators import is_generated
 from .places import located
 
 PROBLEMS = ("average", "ridge", "logistic", "multinomial")
@@ -283,6 +284,11 @@ class Options:
         """A file's name has a suffix or a folder."""
         plain = self.rtt and not v.is_duration(self.rtt) and not re.search(r"[./]", self.rtt)
         return self.rtt if plain else None
+
+    @property
+    def graph_reading(self) -> GraphReading:
+        weighted = bool(self.edge_delay or self.rtt_attribute)
+        return GraphReading(self.graph_format, self.encoding, self.decimal, weighted)
 
     @property
     def primal_flags(self) -> bool:

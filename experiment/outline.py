@@ -6,6 +6,7 @@ from math import inf
 
 import numpy as np
 
+from ..inputs.errors import InputError
 from ..methods.catalogue import automatic
 from ..methods.profile import AnyProfile
 from ..node.schedules.catalogue import SCHEDULES
@@ -15,9 +16,8 @@ from ..optim.models import narrow
 from ..optim.vectors import Indices
 from ..protocol.faults import Fault
 from ..protocol.specs import EdgeSpec, NodeSpec, Physics, Settings, UserCode
-from .errors import InputError
 from .faults import parse_fault
-from .graphs.network import Network, build_network
+from .network import Network, build_network
 from .options import AUTO, PRIMAL_FLAGS, Options
 from .parameters import settled
 from .problem import Draft, kind_of

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
+from ..inputs.errors import InputError, suggest
 from ..methods.profile import AnyProfile
 from ..node.user_code import load_method
 from ..optim.custom import UserCodeError
-from .errors import InputError, suggest
 from .options import PARAMETERS, ROLES, Options
 from .user_code import describe_code
 from .values import assignments, of_parameter

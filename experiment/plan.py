@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..inputs.errors import InputError, listing
+from ..inputs.memory import check_memory, size_text
 from ..methods.base import CONJUGATE, Node
 from ..methods.catalogue import METHODS, contenders
 from ..methods.profile import AnyProfile
@@ -22,9 +24,6 @@ from ..optim.vectors import Array
 from ..protocol.compression import INT8, TOPK, Compressor
 from ..protocol.faults import change_times, conditions_at
 from ..protocol.reports import NodeFacts
-from .data.scaling import MAX_FILLED
-from .errors import InputError, listing
-from .memory import check_memory, size_text
 from .options import Options
 from .outline import Outline, make_outline
 from .physical import Timing, plan_timing
@@ -37,6 +36,7 @@ from .problem import (
     read_problem,
     reading_of,
 )
+from .scaling import MAX_FILLED
 
 MAX_STEP_MATRICES = 50_000_000  # edges × dimension², for `--step curvature`
 AUTO_CURVATURE_DIM = 150

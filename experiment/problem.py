@@ -9,6 +9,11 @@ from typing import Any
 import numpy as np
 from msgspec import structs
 
+from ..inputs.errors import InputError, listing
+from ..inputs.memory import check_memory
+from ..inputs.tables.categories import plain_columns
+from ..inputs.tables.sources import read_table
+from ..inputs.tables.table import Table
 from ..node.objectives import build_objective
 from ..node.user_code import load_code
 from ..optim.central import minimise_sum
@@ -18,15 +23,10 @@ from ..optim.vectors import Array, Indices
 from ..protocol.reports import NodeFacts
 from ..protocol.specs import Code, Recipe, SparseRows
 from ..protocol.tables import Reading, Scaling, Summary
-from .data.categories import plain_columns
-from .data.scaling import check_columns, check_labels, merge, summarise, with_rows
-from .data.sources import read_table
-from .data.split import deal, hold_out, parse_split
-from .data.table import Table
-from .errors import InputError, listing
-from .graphs.network import Network
-from .memory import check_memory
+from .network import Network
 from .options import PROBLEMS, Options
+from .scaling import check_columns, check_labels, merge, summarise, with_rows
+from .split import deal, hold_out, parse_split
 
 MAX_STATE = 250_000_000  # nodes × dimension, which one sample must hold twice
 _LABELS = {"average": "named", "custom": "optional"}

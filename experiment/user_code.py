@@ -9,10 +9,10 @@ from typing import Any
 
 import cloudpickle
 
+from ..inputs.errors import InputError, suggest
+from ..inputs.files import open_bytes
 from ..node.user_code import PYTHON, STAMP, unpickle
 from ..protocol.specs import Code, Pickled, PickledEach, Source
-from .errors import InputError, suggest
-from .files import open_bytes
 from .options import METHOD_NAMES, PROBLEMS, Options
 
 

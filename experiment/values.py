@@ -7,8 +7,8 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from ..inputs.errors import number_text, suggest
 from ..methods.parameters import Parameter
-from .errors import number_text, suggest
 
 Parser = Callable[[Any], Any]
 _SECONDS = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "": 1, "m": 60, "min": 60, "h": 3600}

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ..experiment.data.idx import label_file
 from ..experiment.options import Options
+from ..inputs.tables.idx import label_file
 from ..node.imports import files_of, find_users, is_users
 
 _CLASS_NOISE = (

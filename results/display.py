@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from html import escape
 from types import ModuleType
 
-from ..experiment.errors import InputError, listing, printable
+from ..inputs.errors import InputError, listing, printable
 
 
 def node_name(name: str) -> str:

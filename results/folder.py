@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..experiment.errors import InputError, printable
+from ..inputs.errors import InputError, printable
 from ..optim.vectors import Array
 from .result import CURVE, Row
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter
 
-from ..experiment.errors import InputError, suggest
+from ..inputs.errors import InputError, suggest
 from ..methods.catalogue import METHODS
 from ..optim.vectors import Array
 from .lines import AxisNames, Curve, Line

@@ -13,13 +13,13 @@ from typing import Any
 import networkx as nx
 import tomli_w
 
-from ..experiment.data.numpy_files import save_table
-from ..experiment.data.sources import read_table
-from ..experiment.graphs.network import given_graph
+from ..experiment.network import given_graph
 from ..experiment.options import ROLES, STUDY, Options, read_experiment
 from ..experiment.places import located, note_origin, origin_of, outside, relative
 from ..experiment.problem import reading_of
 from ..experiment.user_code import pickled
+from ..inputs.tables.numpy_files import save_table
+from ..inputs.tables.sources import read_table
 from .digests import checksums, file_digest, input_files
 from .folder import replace_file
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..experiment.errors import InputError
+from ..inputs.errors import InputError
 from ..optim.vectors import Array
 from .migrations import migrated
 from .result import CURVE, FORMAT, Result

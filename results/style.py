@@ -15,7 +15,7 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.patheffects import Normal
 from matplotlib.text import Text
 
-from ..experiment.errors import printable
+from ..inputs.errors import printable
 
 _LOOK = {
     "font.size": 9,

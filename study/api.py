@@ -8,9 +8,9 @@ from typing import Any
 
 from ..coordinator.execute import execute
 from ..coordinator.observer import Observer, bar
-from ..experiment.errors import InputError, printable
 from ..experiment.options import Options, gather
 from ..experiment.plan import make_plan
+from ..inputs.errors import InputError, printable
 from ..results.provenance import changed_inputs
 from ..results.result import Result
 from .forecast import forecast

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..coordinator.observer import Observer
-from ..experiment.errors import InputError
 from ..experiment.options import Options
+from ..inputs.errors import InputError
 from ..results.display import html_table, plotting
 from ..results.folder import csv_text, replace_file, slug
 from ..results.provenance import rehome

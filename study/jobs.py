@@ -9,12 +9,12 @@ from typing import Any
 from ..coordinator.cluster.placement import place_together
 from ..coordinator.cluster.time_unit import Costs, choose_unit
 from ..experiment import values
-from ..experiment.errors import InputError, listing, number_text
 from ..experiment.options import AUTO, ROLES, SEED, STUDY, TUNABLE, VARIANT, Options
 from ..experiment.outline import Outline
 from ..experiment.parameters import not_declared
 from ..experiment.plan import Plan, make_plan, prepare, rivals, with_method
 from ..experiment.user_code import describe_code
+from ..inputs.errors import InputError, listing, number_text
 from ..methods.base import CONJUGATE
 from ..node.system import cores
 from ..optim.custom import UserCodeError

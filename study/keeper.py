@@ -29,7 +29,7 @@ import numpy as np
 
 from ..coordinator.pulse import Pulse, start_beating
 from ..coordinator.supervisor import PATIENCE
-from ..experiment.errors import InputError
+from ..inputs.errors import InputError
 from ..node.imports import is_users
 from ..node.system import die_with_parent
 from ..optim.custom import UserCodeError, call

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..coordinator.journal import Journal
 from ..coordinator.observer import Observer
 from ..coordinator.outcome import checkpoint
-from ..experiment.graphs.network import build_network
+from ..experiment.network import build_network
 from ..experiment.options import Options
 from ..experiment.outline import Outline, method_label
 from ..experiment.user_code import describe_code

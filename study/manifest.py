@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from ..experiment.errors import InputError
+from ..inputs.errors import InputError
 from ..results.folder import replace_file
 from ..results.provenance import restored, stored
 from ..results.result import FORMAT

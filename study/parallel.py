@@ -11,9 +11,9 @@ from typing import Any
 
 from ..coordinator.execute import execute
 from ..coordinator.observer import Observer
-from ..experiment.errors import InputError
 from ..experiment.options import Options
 from ..experiment.user_code import pickled
+from ..inputs.errors import InputError
 from ..node.system import cores
 from ..results.digests import checksums
 from .lost_run import close_folder

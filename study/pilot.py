@@ -11,9 +11,9 @@ import numpy as np
 from ..coordinator.journal import Journal
 from ..coordinator.observer import Observer
 from ..coordinator.simulator.driver import Simulation
-from ..experiment.errors import InputError
 from ..experiment.estimate import DEFAULT_TOL, estimate_units
 from ..experiment.plan import Plan, rivals
+from ..inputs.errors import InputError
 from ..optim.custom import UserCodeError
 from .effort import Prices, WorkClock
 

@@ -14,8 +14,8 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-from ..experiment.errors import InputError
 from ..experiment.user_code import search_path
+from ..inputs.errors import InputError
 from ..node.system import ENVIRONMENT
 
 _COMMAND = [sys.executable, "-P", "-m", "lossnet.study.keeper"]

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import tomli_w
 
-from ..experiment.errors import number_text
 from ..experiment.options import AUTO, TUNABLE, Options
 from ..experiment.places import relative
+from ..inputs.errors import number_text
 from ..results.folder import replace_file
 from ..results.provenance import resolve, stored
 

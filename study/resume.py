@@ -5,8 +5,8 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from ..experiment.errors import InputError
 from ..experiment.options import AUTO, LIMIT, MACHINE, SETTING, TUNABLE, VARIANT, Options
+from ..inputs.errors import InputError
 from ..results.digests import checksums, file_digest, input_files
 from ..results.folder import claim_folder
 from ..results.result import FORMAT

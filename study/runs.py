@@ -7,9 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ..experiment.errors import InputError, number_text
 from ..experiment.options import MACHINE, SETTING, VARIANT
 from ..experiment.values import assigned
+from ..inputs.errors import InputError, number_text
 from ..results.display import nodes_named
 from ..results.lines import Line
 from ..results.provenance import restored, saved_checksums

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..experiment.errors import listing
-from ..experiment.memory import size_text
 from ..experiment.options import PARAMETERS
+from ..inputs.errors import listing
+from ..inputs.memory import size_text
 from ..methods.base import ROUNDS
 from ..methods.catalogue import METHODS
 from .runs import Run, grouped

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..coordinator.execute import execute
 from ..coordinator.observer import Observer
-from ..experiment.errors import InputError
 from ..experiment.options import Options
+from ..inputs.errors import InputError
 from ..results.result import Result
 from .effort import WorkClock
 from .parallel import Task

@@ -22,6 +22,7 @@ LAYERS = [
     "coordinator",
     "results",
     "experiment",
+    "inputs",
     "node",
     "methods",
     "protocol",
@@ -57,6 +58,12 @@ def test_imports_point_down_and_make_no_circle():
 def test_the_core_has_no_io(folder):
     used = {name for m in SOURCES if m.startswith(f"lossnet.{folder}.") for name in imports(m)}
     assert used and not used & {"asyncio", "socket", "time", "os", "pickle"}
+
+
+def test_the_readers_know_nothing_of_options_or_methods():
+    used = {name for m in SOURCES if m.startswith("lossnet.inputs.") for name in imports(m)}
+    outside = {name for name in used if re.match(r"lossnet\.(?!inputs)", name)}
+    assert outside == {"lossnet.node.system", "lossnet.optim.vectors", "lossnet.protocol.tables"}
 
 
 def test_a_worker_imports_nothing_heavy():

@@ -10,10 +10,10 @@ from typing import Any
 
 import uvloop
 
-from ...experiment.errors import InputError
 from ...experiment.estimate import advice, estimate_units
 from ...experiment.outline import MILLISECOND, Outline
 from ...experiment.plan import Plan
+from ...inputs.errors import InputError
 from ...protocol import orders, reports
 from ..journal import Journal
 from ..measure.monitor import Monitor

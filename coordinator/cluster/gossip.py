@@ -9,7 +9,7 @@ from time import monotonic, process_time
 import numpy as np
 from msgspec.structs import replace
 
-from ...experiment.errors import listing
+from ...inputs.errors import listing
 from ...optim.vectors import Array
 from ...protocol import orders, reports
 from ...protocol.faults import RESTART

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...experiment.errors import InputError
 from ...experiment.outline import Outline
+from ...inputs.errors import InputError
 from ...node.system import allow_files
 from .launchers.base import Launcher
 from .placement import place_together

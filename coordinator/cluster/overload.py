@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...experiment.errors import listing
 from ...experiment.plan import Plan
+from ...inputs.errors import listing
 from ..journal import Journal
 from ..measure.totals import Totals
 from .time_unit import Costs, round_up, show

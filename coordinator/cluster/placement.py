@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...experiment.errors import InputError, listing
-from ...experiment.graphs.network import Network
+from ...experiment.network import Network
+from ...inputs.errors import InputError, listing
 from ...optim.vectors import Indices
 
 

@@ -3,7 +3,7 @@
 import asyncio
 from dataclasses import dataclass
 
-from ...experiment.errors import listing
+from ...inputs.errors import listing
 from ...optim.vectors import Indices
 from ...protocol.orders import Order
 from ...protocol.specs import Address

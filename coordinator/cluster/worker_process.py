@@ -6,7 +6,7 @@ import subprocess
 import sys
 from typing import NoReturn
 
-from ...experiment.errors import InputError
+from ...inputs.errors import InputError
 from ...node.system import ENVIRONMENT, die_with_launcher
 from ...node.worker import BadFile, run_worker
 from ...protocol import codec
@@ -61,7 +61,7 @@ class LocalFiles:
     """Only --local-data pays for importing the readers."""
 
     def summarise(self, order: Summarise) -> Summaries:
-        from ...experiment.data.local import summarise_files
+        from ...experiment.local_data import summarise_files
 
         try:
             return summarise_files(order)
@@ -69,7 +69,7 @@ class LocalFiles:
             raise BadFile(str(error)) from None
 
     def fill(self, recipe: Recipe) -> Recipe:
-        from ...experiment.data.local import fill_recipe
+        from ...experiment.local_data import fill_recipe
 
         try:
             return fill_recipe(recipe)

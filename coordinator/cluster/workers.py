@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import numpy as np
 from msgspec.structs import replace
 
-from ...experiment.errors import InputError, listing
 from ...experiment.outline import Outline
 from ...experiment.plan import Plan, complete
 from ...experiment.problem import assemble
+from ...inputs.errors import InputError, listing
 from ...node.net.channel import Channel, Keys, Listener, is_loopback
 from ...protocol import orders, reports
 from ...protocol.framing import PeerError

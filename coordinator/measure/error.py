@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...experiment.errors import InputError
-from ...experiment.graphs.network import connected_parts
+from ...experiment.network import connected_parts
 from ...experiment.plan import Plan
+from ...inputs.errors import InputError
 from ...methods.base import CONJUGATE
 from ...optim.central import minimise_sum, whole_gradient
 from ...optim.vectors import Array, Indices, norm

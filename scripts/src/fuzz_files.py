@@ -13,10 +13,10 @@ import atheris
 import networkx  # noqa: F401 (loaded first, so that only lossnet is instrumented)
 
 with atheris.instrument_imports(include=["lossnet"]):
-    from lossnet.experiment.errors import InputError
-    from lossnet.experiment.graphs.network import build_network
+    from lossnet.experiment.network import build_network
     from lossnet.experiment.options import gather
     from lossnet.experiment.problem import load_table
+    from lossnet.inputs.errors import InputError
 
 SCRATCH = tempfile.TemporaryDirectory()
 FILE = str(Path(SCRATCH.name, "input"))

@@ -7,8 +7,8 @@ from pathlib import Path
 import common
 
 from lossnet.cli.progress import Terminal
-from lossnet.experiment.errors import InputError
 from lossnet.experiment.options import gather
+from lossnet.inputs.errors import InputError
 from lossnet.results import plot
 from lossnet.study.comparison import run_comparison
 from lossnet.study.runs import find_runs, grouped, line_of

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from ...coordinator.execute import execute
 from ...coordinator.observer import Observer
-from ...experiment.errors import InputError
 from ...experiment.options import PROBLEMS, gather
+from ...inputs.errors import InputError
 from ...methods.catalogue import METHODS
 from ...results.provenance import changed_inputs
 from ..runs import Run, find_runs

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from ...experiment.errors import printable
+from ...inputs.errors import printable
 from ..summary import Row, summary_table
 
 # fmt: off

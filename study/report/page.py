@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from ...experiment.errors import listing, printable
+from ...inputs.errors import listing, printable
 from ...methods.catalogue import METHODS
 from ...results import plot
 from ...results.folder import replace_file, slug

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ...experiment import values
-from ...experiment.errors import listing, number_text, printable
 from ...experiment.options import INCIDENTAL, STUDY, Options
 from ...experiment.places import relative
+from ...inputs.errors import listing, number_text, printable
 from ...results.display import some_nodes
 from ...results.folder import slug
 from ...results.provenance import relative_to

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from helpers import cli
 
 import lossnet
-from lossnet.experiment.graphs.network import build_network
+from lossnet.experiment.network import build_network
 from lossnet.experiment.options import gather
 
 

@@ -8,7 +8,7 @@ import topohub
 from helpers import EXAMPLES, assert_solved
 
 import lossnet
-from lossnet.experiment.graphs.network import build_network
+from lossnet.experiment.network import build_network
 from lossnet.experiment.options import gather
 
 

@@ -134,7 +134,7 @@ def test_images_find_their_labels_and_are_divided_by_255():
 
 
 def test_what_cannot_fit_is_refused_with_the_memory_that_it_needs(monkeypatch):
-    monkeypatch.setattr("lossnet.experiment.memory.memory", lambda: 2e9)
+    monkeypatch.setattr("lossnet.inputs.memory.memory", lambda: 2e9)
     monkeypatch.setattr("subprocess.Popen", None)
     data = sp.random_array((50, 200_000), density=1e-4, random_state=0), np.arange(50) % 2
     with pytest.raises(

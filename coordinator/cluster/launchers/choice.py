@@ -1,7 +1,7 @@
 """The launcher that the options ask for."""
 
-from ....experiment.errors import InputError
 from ....experiment.outline import Outline
+from ....inputs.errors import InputError
 from .base import Launcher
 from .join import JoinLauncher
 from .local import LocalLauncher

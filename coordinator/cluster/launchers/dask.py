@@ -13,9 +13,9 @@ from distributed.comm.addressing import get_address_host
 from msgspec.structs import replace
 
 from ....experiment import values
-from ....experiment.errors import InputError
 from ....experiment.outline import Outline
 from ....experiment.user_code import search_path
+from ....inputs.errors import InputError
 from ....node.net.channel import is_loopback
 from ....protocol.orders import Boot
 from .. import worker_process

@@ -7,8 +7,8 @@ from pathlib import Path
 from msgspec.structs import asdict, astuple
 
 from ....experiment import values
-from ....experiment.errors import InputError
 from ....experiment.outline import Outline
+from ....inputs.errors import InputError
 from ....node.net.channel import is_loopback
 from ....node.user_code import fingerprint
 from ....protocol.specs import Reference, Source

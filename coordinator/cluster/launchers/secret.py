@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from ....experiment.errors import InputError
+from ....inputs.errors import InputError
 
 VARIABLE = "LOSSNET_SECRET"
 MIN_LENGTH = 16

@@ -11,18 +11,19 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from ...optim.spectral import Spectrum
-from ...optim.vectors import Array, Indices
-from ..delimited import clean
-from ..errors import InputError, listing, suggest
-from ..options import Options
-from ..values import duration
-from .cells import Parsed
-from .delays import attribute_delay, node_delays
-from .generators import check_size, generate, is_generated
-from .matrices import from_matrix
+from ..inputs.delimited import clean
+from ..inputs.errors import InputError, listing, suggest
+from ..inputs.graphs.cells import Parsed
+from ..inputs.graphs.delays import attribute_delay
+from ..inputs.graphs.generators import check_size, generate, is_generated
+from ..inputs.graphs.matrices import from_matrix
+from ..inputs.graphs.sources import read_graph
+from ..optim.spectral import Spectrum
+from ..optim.vectors import Array, Indices
+from .delays import node_delays
+from .options import Options
 from .regions import table_round_trips
-from .sources import read_graph
+from .values import duration
 
 SHORTEST_RTT = 0.02  # ms; with none at all, exchanges would never end
 
@@ -73,7 +74,7 @@ def given_graph(options: Options, notes: list[str]) -> Parsed:
         )
     if is_generated(source) and not Path(source).is_file():
         return Parsed(generate(source, options.seed), "generated")
-    return read_graph(Path(source), options, notes)
+    return read_graph(Path(source), options.graph_reading, notes)
 
 
 def build_network(options: Options, notes: list[str]) -> Network:

@@ -8,14 +8,13 @@ import networkx as nx
 
 from ..delimited import is_number
 from ..errors import InputError
-from ..options import Options
-from .cells import Graph, Parsed, counts_up, quantity
+from .cells import Graph, GraphReading, Parsed, counts_up, quantity
 from .tables import from_cells
 
 
-def from_json(data: Any, path: Path, options: Options) -> Parsed:
+def from_json(data: Any, path: Path, how: GraphReading) -> Parsed:
     if isinstance(data, list):
-        return _from_list(data, path, options)
+        return _from_list(data, path, how)
     if not isinstance(data, dict) or not data:
         raise ValueError("it holds no graph")
     if isinstance(data.get("elements"), dict):
@@ -41,32 +40,30 @@ def from_json(data: Any, path: Path, options: Options) -> Parsed:
     ):  # pandas' orient="split"
         rows = zip(data.get("index", range(len(data["data"]))), data["data"], strict=True)
         return from_cells(
-            path, [["", *data["columns"]], *([label, *row] for label, row in rows)], options
+            path, [["", *data["columns"]], *([label, *row] for label, row in rows)], how
         )
     inner = [value for value in data.values() if isinstance(value, dict | list) and value]
     if len(inner) == 1 and not _names(inner[0]) & set(data):  # a wrapper, such as {"data": …}
-        return from_json(inner[0], path, options)
-    return _from_mapping(data, path, options)
+        return from_json(inner[0], path, how)
+    return _from_mapping(data, path, how)
 
 
 def _names(value: Any) -> set[str]:
     return {str(item) for item in value}
 
 
-def _from_list(data: list[Any], path: Path, options: Options) -> Parsed:
+def _from_list(data: list[Any], path: Path, how: GraphReading) -> Parsed:
     if data and all(isinstance(item, dict) for item in data):
         keys = list(dict.fromkeys(key for item in data for key in item))
-        return from_cells(
-            path, [keys, *([item.get(key) for key in keys] for item in data)], options
-        )
+        return from_cells(path, [keys, *([item.get(key) for key in keys] for item in data)], how)
     if all(
         isinstance(row, list) and not any(isinstance(c, list | dict) for c in row) for row in data
     ):
-        return from_cells(path, data, options)
+        return from_cells(path, data, how)
     raise ValueError("its list is no table of edges and no matrix")
 
 
-def _from_mapping(data: dict[str, Any], path: Path, options: Options) -> Parsed:
+def _from_mapping(data: dict[str, Any], path: Path, how: GraphReading) -> Parsed:
     if len({type(value) for value in data.values()}) > 1 or not isinstance(
         first := next(iter(data.values())), dict | list
     ):
@@ -83,14 +80,14 @@ def _from_mapping(data: dict[str, Any], path: Path, options: Options) -> Parsed:
         graph.add_edges_from((key, str(other)) for key, value in data.items() for other in value)
         return Parsed(graph, "adjacency lists in JSON")
     if isinstance(first, dict) and counts_up(list(data)):  # the rows of a data frame
-        return _from_list(list(data.values()), path, options)
+        return _from_list(list(data.values()), path, how)
     if isinstance(first, dict):  # the columns of a data frame
         return from_cells(
             path,
             [list(data), *([column[row] for column in data.values()] for row in first)],
-            options,
+            how,
         )
-    return from_cells(path, [list(data), *map(list, zip(*data.values(), strict=True))], options)
+    return from_cells(path, [list(data), *map(list, zip(*data.values(), strict=True))], how)
 
 
 def _nested(data: dict[str, dict[str, Any]]) -> Graph:

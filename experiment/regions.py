@@ -1,19 +1,17 @@
-"""A table of round trips between regions, and which node stands in which."""
+"""Which node stands in which region of a table of round trips."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...optim.vectors import Array, Indices
-from ..delimited import clean
-from ..errors import InputError, listing, suggest
-from ..options import Options
-from .cells import is_id
-from .delays import attribute_delay
-from .sources import read_graph
+from ..inputs.delimited import clean
+from ..inputs.errors import InputError, listing, suggest
+from ..inputs.graphs.cells import is_id
+from ..inputs.graphs.delays import read_round_trips
+from ..optim.vectors import Array, Indices
+from .options import Options
 
 
 def _place(
@@ -44,25 +42,7 @@ def table_round_trips(
 ) -> tuple[Array, str]:
     """Each edge's round trip in ms, the mean of its two directions; and what was read, in words."""
     path = Path(str(options.rtt))
-    plain = replace(options, graph_format="auto", rtt="weight")  # so its numbers matter
-    table, kind = read_graph(path, plain, notes)
-    times: dict[frozenset[str], list[float]] = {}
-    for a, b, attributes in table.edges(data=True):
-        what = f"{path}: the entry from {a} to {b}"
-        named = [
-            key for key in attributes if str(key).lower().startswith(("rtt", "weight", "ping"))
-        ]
-        if len(keys := named or list(attributes)) != 1:
-            raise InputError(f"{what} must be one number, but has {listing(keys) or 'none'}")
-        pair = frozenset((clean(str(a)), clean(str(b))))
-        times.setdefault(pair, []).append(attribute_delay(attributes, keys[0], what))
-    for region, time in table.graph.get("diagonal", {}).items():
-        times[frozenset([clean(str(region))])] = [time]
-    regions = [clean(str(region)) for region in table]
-    if all(map(is_id, regions)):
-        regions.sort(key=float)
-    if not times:
-        raise InputError(f"{path} holds no round trips")
+    regions, times, kind = read_round_trips(path, options.graph_reading, notes)
     places, how = _place(names, data, regions, str(path))
     found = []
     for i, j in edges.tolist():

@@ -18,6 +18,15 @@ _WITH_UNIT = re.compile(r"(.*\d)\s*(ms|msec|s|sec|us|µs|μs)", re.I)
 _OTHER = {"true": 1.0, "false": 0.0, "–": math.nan, "—": math.nan, "--": math.nan}
 
 
+class GraphReading(NamedTuple):
+    """What the user has said about a file of a graph, or of its delays."""
+
+    format: str = "auto"  # of a table: edges, counted, numbered, matrix or adjlist
+    encoding: str | None = None
+    decimal: str = "auto"
+    weighted: bool = False  # the numbers on its edges will be used
+
+
 class Parsed(NamedTuple):
     """A graph as its file has it, with any repeated edges, loops and directions."""
 

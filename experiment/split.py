@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ...optim.vectors import Indices
-from .. import values
-from ..errors import InputError, listing, suggest
-from ..graphs.cells import node_name
-from ..graphs.network import Network
-from .table import Table
+from ..inputs.errors import InputError, listing, suggest
+from ..inputs.graphs.cells import node_name
+from ..inputs.tables.table import Table
+from ..optim.vectors import Indices
+from . import values
+from .network import Network
 
 _KINDS = ("even", "sorted", "dirichlet", "column")
 _BINS = 10  # numeric labels with more values than 20 are skewed by decile

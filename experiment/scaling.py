@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from ...optim.vectors import Array
-from ...protocol.specs import Recipe, SparseRows
-from ...protocol.tables import Columns, Numbered, Scaling, Summary
-from ..delimited import is_text
-from ..errors import InputError, listing, number_text
-from .categories import Categories, expanded, plain_columns, united
-from .table import Table
+from ..inputs.delimited import is_text
+from ..inputs.errors import InputError, listing, number_text
+from ..inputs.tables.categories import Categories, expanded, plain_columns, united
+from ..inputs.tables.table import Table
+from ..optim.vectors import Array
+from ..protocol.specs import Recipe, SparseRows
+from ..protocol.tables import Columns, Numbered, Scaling, Summary
 
 MAX_CLASSES = 100
 MAX_NAMED = 100_000  # columns whose coefficients are given by name

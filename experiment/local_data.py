@@ -1,10 +1,10 @@
 """Under `--local-data`, what a worker does with the files on its host."""
 
-from ...protocol.orders import Summarise
-from ...protocol.reports import Summaries
-from ...protocol.specs import Recipe
+from ..inputs.tables.sources import read_table
+from ..protocol.orders import Summarise
+from ..protocol.reports import Summaries
+from ..protocol.specs import Recipe
 from .scaling import check_labels, summarise, with_rows
-from .sources import read_table
 
 
 def summarise_files(order: Summarise) -> Summaries:

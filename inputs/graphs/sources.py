@@ -11,9 +11,8 @@ import numpy as np
 from ..errors import InputError
 from ..files import read_text, suffix
 from ..matrix_files import MARKET, matrix_format, read_arrays
-from ..options import Options
 from . import markup
-from .cells import Parsed
+from .cells import GraphReading, Parsed
 from .generators import check_size
 from .json_files import from_json
 from .matrices import from_matrix, only_matrix
@@ -42,17 +41,17 @@ _FAILURES = (
 )
 
 
-def read_graph(path: Path, options: Options, notes: list[str]) -> Parsed:
+def read_graph(path: Path, how: GraphReading, notes: list[str]) -> Parsed:
     if (kind := matrix_format(path)) is not None:
-        return _from_arrays(path, kind, options)
-    text = read_text(path, options.encoding, notes)
+        return _from_arrays(path, kind, how)
+    text = read_text(path, how.encoding, notes)
     for name, suffixes, signature in _REFUSED:
         if suffix(path) in suffixes or (signature and re.search(signature, text[:4000], re.M)):
             raise InputError(
                 f"{path} is a {name} file, which lossnet does not read; save it as an edge list or GraphML"
             )
     try:
-        parsed = _from_markup(path, text, options)
+        parsed = _from_markup(path, text, how)
     except InputError:
         raise
     except RecursionError:
@@ -60,10 +59,10 @@ def read_graph(path: Path, options: Options, notes: list[str]) -> Parsed:
     except _FAILURES as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is not a valid graph file: {cause}") from None
-    return parsed or from_text(path, text, options, notes)
+    return parsed or from_text(path, text, how, notes)
 
 
-def _from_markup(path: Path, text: str, options: Options) -> Parsed | None:
+def _from_markup(path: Path, text: str, how: GraphReading) -> Parsed | None:
     kind, start = suffix(path), text.lstrip()[:200]
     if kind in (".graphml", ".gexf", ".xml") or re.match(
         r"<(\?xml|!--|!DOCTYPE|(\w+:)?(graphml|gexf))", start
@@ -72,7 +71,7 @@ def _from_markup(path: Path, text: str, options: Options) -> Parsed | None:
     if kind == ".json" or re.match(
         r'\{\s*"|\[\s*\{|\[\s*\[[^\]]*\]\s*[,\]]', text.lstrip()[: 1 << 20]
     ):
-        return from_json(json.loads(text), path, options)
+        return from_json(json.loads(text), path, how)
     if kind == ".gml" or re.search(r"^[ \t]*graph\s*\[", text, re.M):
         return markup.from_gml(text)
     if re.search(r"(?i)^[ \t]*\*vertices\b", text[:10_000], re.M):
@@ -80,7 +79,7 @@ def _from_markup(path: Path, text: str, options: Options) -> Parsed | None:
     return None
 
 
-def _from_arrays(path: Path, kind: str, options: Options) -> Parsed:
+def _from_arrays(path: Path, kind: str, how: GraphReading) -> Parsed:
     arrays, kind = read_arrays(path, kind)
     matrix = only_matrix(path, arrays)
     # An array of two or three columns may be an edge list.
@@ -91,7 +90,7 @@ def _from_arrays(path: Path, kind: str, options: Options) -> Parsed:
         and kind != MARKET
     ):
         check_size(str(path), 1, len(matrix) / 2)
-        parsed = from_cells(path, matrix.tolist(), options)
+        parsed = from_cells(path, matrix.tolist(), how)
     else:
         first = int(kind == MARKET)  # it numbers its rows from 1
         check_size(str(path), max(matrix.shape, default=1) if len(set(matrix.shape)) == 1 else 1, 0)

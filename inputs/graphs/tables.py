@@ -15,8 +15,7 @@ import networkx as nx
 from ..delimited import Row, clean, is_text, sheet_of
 from ..errors import InputError
 from ..files import suffix
-from ..options import Options
-from .cells import Graph, Parsed, Unfit, counts_up, is_id, node_name
+from .cells import Graph, GraphReading, Parsed, Unfit, counts_up, is_id, node_name
 from .edge_rows import Edges, as_edges, as_lists
 from .generators import MAX_EDGES, check_size
 from .matrices import from_matrix
@@ -51,7 +50,7 @@ class Rows:
             return None
 
 
-def from_text(path: Path, text: str, options: Options, notes: list[str]) -> Parsed:
+def from_text(path: Path, text: str, how: GraphReading, notes: list[str]) -> Parsed:
     lines = re.sub(r"(?<=\d) (?=ms\b)", "", text).split("\n")
     check_size(str(path), 1, (len(lines) - 1000) / 2 if len(lines) > 2 * MAX_EDGES else 0)
     attributes = _take_attributes(path, lines)
@@ -63,9 +62,9 @@ def from_text(path: Path, text: str, options: Options, notes: list[str]) -> Pars
     above = [(line, [clean(c) for c in cells]) for line, cells in top if line < rows[0][0]]
     cells = ((line, re.sub("[a-zµ]+$", "", cell)) for line, row in rows for cell in row)
     given = Rows(
-        path, rows, above, cache(lambda: sheet.decimal_mark(options.decimal, cells)), attributes
+        path, rows, above, cache(lambda: sheet.decimal_mark(how.decimal, cells)), attributes
     )
-    parsed = decide(given, options)
+    parsed = decide(given, how)
     for line, remark in sheet.remarks:
         if clean(remark[0]) in parsed.graph:
             raise InputError(
@@ -92,8 +91,8 @@ def _take_attributes(path: Path, lines: list[str]) -> dict[int, dict[str, Any]]:
     return found
 
 
-def decide(given: Rows, options: Options) -> Parsed:
-    asked = options.graph_format
+def decide(given: Rows, how: GraphReading) -> Parsed:
+    asked = how.format
     if asked == "auto" and _is_multiline(given):
         return Parsed(_multiline(given), _NAMES["adjlist"])
     marked = all(cells[0].endswith(":") or cells[1:2] == [":"] for _, cells in given.rows)
@@ -101,7 +100,7 @@ def decide(given: Rows, options: Options) -> Parsed:
         asked = "adjlist"
     if asked == "auto":
         _refuse_metis(given)
-    readings = _readings(given, options, asked)
+    readings = _readings(given, how, asked)
     if not readings:
         reasons = "; ".join(f"as {_NAMES[name]}, {why}" for name, why in given.unfit.items())
         raise InputError(f"{given.path} fits no format of a graph: {reasons}; see --graph-format")
@@ -118,7 +117,7 @@ def _edge_set(graph: Graph) -> tuple[set[Any], set[frozenset[Any]]]:
     return set(graph), {frozenset(edge) for edge in graph.edges() if edge[0] != edge[1]}
 
 
-def _readings(given: Rows, options: Options, asked: str) -> dict[str, Parsed]:
+def _readings(given: Rows, how: GraphReading, asked: str) -> dict[str, Parsed]:
     """Those that fit, less those that the evidence is against."""
     rows, forced = given.rows, asked != "auto"
     matrix = lists = None
@@ -146,7 +145,7 @@ def _readings(given: Rows, options: Options, asked: str) -> dict[str, Parsed]:
     if matrix is not None:
         found["matrix"] = from_matrix(matrix.values, matrix.names, str(given.path))
     for name, one in edges.items():
-        mark = given.mark() if options.edge_delay or options.rtt_attribute else "."
+        mark = given.mark() if how.weighted else "."
         found[name] = Parsed(one.graph(mark, given.attributes), _NAMES[name])
     if lists is not None:
         found["adjlist"] = Parsed(lists, _NAMES["adjlist"])
@@ -275,7 +274,7 @@ def _multiline(given: Rows) -> Graph:
     return graph
 
 
-def from_cells(path: Path, cells: list[list[Any]], options: Options) -> Parsed:
+def from_cells(path: Path, cells: list[list[Any]], how: GraphReading) -> Parsed:
     """For tables inside other formats."""
     rows = [
         (k, ["" if c is None else clean(str(c)) for c in row])
@@ -284,4 +283,4 @@ def from_cells(path: Path, cells: list[list[Any]], options: Options) -> Parsed:
     ]
     if not rows:
         raise InputError(f"{path} has no rows")
-    return decide(Rows(path, rows), options)
+    return decide(Rows(path, rows), how)

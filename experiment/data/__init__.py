@@ -1,1 +1,0 @@
-"""Tables: read, scaled and dealt to the nodes."""

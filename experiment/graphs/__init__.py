@@ -1,1 +1,0 @@
-"""Graphs: generated or read, with their delays."""

@@ -1,0 +1,1 @@
+"""Graphs, and the delays on them, from each format and generator."""

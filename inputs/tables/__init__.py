@@ -1,0 +1,1 @@
+"""Rows of features and labels, from each format."""
