@@ -62,6 +62,7 @@ def choice(*known: str) -> Parser:
             raise ValueError(f"is not known; {suggest(word, known)}")
         return word
 
+    vars(parse)["choices"] = known
     return parse
 
 

@@ -3,8 +3,9 @@
 import os
 import sys
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from ..coordinator.execute import execute
 from ..coordinator.observer import Observer, bar
@@ -14,6 +15,8 @@ from ..inputs.errors import InputError, printable
 from ..results.provenance import changed_inputs
 from ..results.result import Result
 from .forecast import forecast
+from .keywords import RunKeywords
+from .signatures import lists_keywords
 
 File = str | os.PathLike[str] | None
 
@@ -30,14 +33,14 @@ class PythonObserver(Observer):
         print(text, file=sys.stderr, flush=True)
 
 
-def options_from(file: File, changes: dict[str, Any], observer: Observer) -> Options:
+def options_from(file: File, changes: Mapping[str, Any], observer: Observer) -> Options:
     options = gather(file, changes)
     for path in changed_inputs(Path(file), options) if file is not None else ():
         observer.warn(f"{path} has changed since the run that {file} describes")
     return options
 
 
-def _carry_out(file: File, changes: dict[str, Any], simulated: bool) -> Result:
+def _carry_out(file: File, changes: Mapping[str, Any], simulated: bool) -> Result:
     observer = PythonObserver()
     options = options_from(file, changes, observer)
     result = execute(options, simulated, observer)
@@ -46,7 +49,8 @@ def _carry_out(file: File, changes: dict[str, Any], simulated: bool) -> Result:
     return result
 
 
-def run(file: File = None, /, **options: Any) -> Result:
+@lists_keywords(RunKeywords)
+def run(file: File = None, /, **options: Unpack[RunKeywords]) -> Result:
     """Run an experiment on worker processes over TCP.
 
     Bad input raises InputError. A run that does not converge raises nothing: see its `status`.
@@ -54,7 +58,8 @@ def run(file: File = None, /, **options: Any) -> Result:
     return _carry_out(file, options, simulated=False)
 
 
-def simulate(file: File = None, /, **options: Any) -> Result:
+@lists_keywords(RunKeywords)
+def simulate(file: File = None, /, **options: Unpack[RunKeywords]) -> Result:
     """Run an experiment in virtual time. The same seed gives the same result."""
     return _carry_out(file, options, simulated=True)
 
@@ -69,7 +74,8 @@ def predict(options: Options, observer: Observer) -> dict[str, Any]:
         raise InputError(str(error)) from None
 
 
-def plan(file: File = None, /, **options: Any) -> dict[str, Any]:
+@lists_keywords(RunKeywords)
+def plan(file: File = None, /, **options: Unpack[RunKeywords]) -> dict[str, Any]:
     """Rates, gaps, constants and predicted times, without running."""
     observer = PythonObserver()
     return predict(options_from(file, options, observer), observer)

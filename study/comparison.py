@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from ..coordinator.observer import Observer
 from ..experiment.options import Options
@@ -19,12 +19,14 @@ from ..results.result import Result, plain
 from . import resume
 from .api import File, PythonObserver, options_from
 from .jobs import Job, make_jobs
+from .keywords import CompareKeywords
 from .manifest import Entry, Manifest
 from .parallel import Ended, carry_out
 from .repeat import faithful
 from .report.build import write_report
 from .report.words import comparison_command
 from .runs import Run, label, panels_of
+from .signatures import lists_keywords
 from .summary import summarise, summary_table
 from .tune import tuned
 
@@ -164,7 +166,8 @@ def run_comparison(options: Options, observer: Observer) -> Comparison:
     return Comparison(folder, summarise(runs), [run.result for run in runs], page, runs)
 
 
-def compare(file: File = None, /, **options: Any) -> Comparison:
+@lists_keywords(CompareKeywords)
+def compare(file: File = None, /, **options: Unpack[CompareKeywords]) -> Comparison:
     """Run `methods` × `seeds` × `sweep` on one experiment; with `simulate=True`, in virtual time."""
     observer = PythonObserver()
     chosen = options_from(file, options, observer)
