@@ -1,6 +1,7 @@
 """Load users' objectives and methods."""
 
 import hashlib
+import io
 import linecache
 import pickle
 import sys
@@ -23,6 +24,18 @@ STAMP = b"\nlossnet: pickled by Python "
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
+# Pickles in the run folders of released versions name these.
+MOVED = {
+    ("lossnet.methods.base", "Method"): "lossnet.methods.general",
+    ("lossnet.experiment.errors", "InputError"): "lossnet.inputs.errors",
+}
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        return super().find_class(MOVED.get((module, name), module), name)
+
+
 def unpickle(content: bytes, made_by: str = PYTHON) -> Any:
     """A function's bytecode means something else to another Python."""
     _, stamped, version = content[-64:].rpartition(STAMP)
@@ -31,7 +44,7 @@ def unpickle(content: bytes, made_by: str = PYTHON) -> Any:
             f"an objective or method was pickled by Python {made_by}, and this is {PYTHON}; "
             "use that version, or give the code as file.py:name"
         )
-    return call("unpickling", pickle.loads, content)
+    return call("unpickling", _Unpickler(io.BytesIO(content)).load)
 
 
 def fingerprint(source: bytes) -> str:
