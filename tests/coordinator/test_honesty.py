@@ -140,9 +140,9 @@ def test_a_simulation_stops_inside_a_long_delay(method):
         slowdown=1e9,
         fault="drop:p=0.01",
         timeout=0.5,
-        tol=1e-300,
+        tol=0,
     )
-    assert result.status in ("timeout", "converged")
+    assert result.status == "finished" and 0 < result.units < 1e9
 
 
 @pytest.mark.parametrize("presses", [1, 2])

@@ -99,8 +99,11 @@ def test_every_schedule_solves_it_in_seconds_through_lost_messages(method, drive
 
 
 def test_sockets_wait_as_long_as_the_model_says():
-    result = run(graph="path:2", method="dgd", rtt="60ms", compute="20ms", tol=0, timeout=1)
-    assert 5 <= result.exchanges <= result.elapsed / 0.05
+    result = run(graph="path:3", method="sync", rtt="60ms", compute="20ms", tol=1e-3)
+    rounds = (
+        result.exchanges / 2
+    )  # each takes a pass and half a round trip, however busy the machine
+    assert result.converged and 5 <= rounds <= result.elapsed / 0.05
 
 
 def test_a_network_quicker_than_the_machine_is_overloaded():

@@ -246,5 +246,6 @@ def test_limits_hold_before_the_memory_is_spent(bomb):
     flags = {"edges": ["--graph=edges.gz"], "expanding": ["--data=expanding.gz"], "header": ["--data=header.npy"],
              "market": ["--graph=big.mtx"], "toml": ["deep.toml"]}[bomb]  # fmt: skip
     done = cli("simulate", *flags, preexec_fn=limited)
-    assert done.returncode == 2 and ("would need about" in done.stderr or bomb == "toml")
+    cause = "not valid TOML" if bomb == "toml" else "would need about"
+    assert done.returncode == 2 and cause in done.stderr
     assert "Traceback" not in done.stderr

@@ -98,8 +98,8 @@ async def test_silent_clients_are_bounded_and_keep_nobody_out(monkeypatch):
     ],
 )
 async def test_a_broken_peer_changes_nothing(claim, data, cause):
-    log, keys = [], Keys(b"ours")
-    mesh = Mesh(Settings(), keys, "127.0.0.1", log.append)
+    log, keys = asyncio.Queue(), Keys(b"ours")
+    mesh = Mesh(Settings(), keys, "127.0.0.1", log.put_nowait)
     agent = mesh.add(NodeSpec(1, "1", [EdgeSpec(0, 0)]), Average(np.ones(3), 1.0), METHODS["cdm"])
     mesh.home, mesh.running = {0: 0}, True
     mesh.connect([Address("127.0.0.1", mesh.links.port, 0)])
@@ -110,8 +110,6 @@ async def test_a_broken_peer_changes_nothing(claim, data, cause):
 
     await dial("127.0.0.1", mesh.links.port, keys, claim, opened)
     async with asyncio.timeout(30):
-        while not log:
-            await asyncio.sleep(0.01)
-    assert cause in log[0]
+        assert cause in await log.get()
     assert not mesh.links.connections and not agent.method.conserved().any()
     mesh.close()
