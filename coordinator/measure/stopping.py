@@ -37,7 +37,8 @@ class StoppingRule:
         self.crossing: float | None = None  # the first sample within the tolerance
         self.resolution: float | None = None  # how long before it the sample above it was taken
         self._previous = 0.0
-        self._best = 1.0 if plan.method.needs == CONJUGATE else math.inf
+        # The dual methods start at an error of 1, but a bound on it can start anywhere.
+        self._best = 1.0 if plan.method.needs == CONJUGATE and not plan.needs_slopes else math.inf
         self._disturbances: int | None = 0
         self._rested = False
         self._next_rest = 0.0

@@ -108,3 +108,17 @@ def test_a_far_start_does_not_widen_what_counts_as_near():
 
     result = simulate(graph="path:3", problem=Far, method="nids", measure="gradient")
     assert result.converged and result.x == pytest.approx([3, 3], abs=0.05)
+
+
+def test_a_bound_that_starts_high_is_no_divergence():
+    class Stiff:
+        dim, sigma, L = 2, 1e-6, 1e5
+
+        def __init__(self, node):
+            self.centre = np.array([1.0, -2.0]) * node.index
+
+        def grad_conjugate(self, dual):
+            return self.centre + dual / [1e-6, 1e5]
+
+    result = simulate(graph="path:3", problem=Stiff, method="cacdm", max_units=20)
+    assert result.curve["error"][0] > 1e19 and (result.status, result.backoffs) == ("timeout", 0)
