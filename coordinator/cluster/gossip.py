@@ -202,7 +202,7 @@ class Gossip:
             journal.event((monotonic() - self.origin) / self.unit, "restart", what)
             journal.warn(f"{what}; replacing it")
             self.monitor.totals.retire(slot.number)
-            self.monitor.stopping.expect_upset()
+            self.monitor.stopping.expect_disturbance()
             self.inbox.clear()
             with contextlib.suppress(WorkerLost):
                 await self.workers.within_startup(self.workers.replace(slot))

@@ -49,7 +49,7 @@ class StoppingRule:
         self.status, self.message = status, message
         return Verdict.STOP
 
-    def expect_upset(self) -> None:
+    def expect_disturbance(self) -> None:
         """The error may be higher in the next sample, with no fault in the method."""
         self._disturbances = None
 

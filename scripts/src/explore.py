@@ -123,7 +123,7 @@ class World(Host):
         if kind in self.left:
             self.left[kind] -= 1
         if kind == "restarts":
-            self._wipe(agent, 0.0, "restarted")
+            self.wipe(agent, 0.0, "restarted")
             agent.running = True
             return
         edge, connections = self.edge(i, j), self.between(i, j)

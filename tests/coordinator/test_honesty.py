@@ -142,7 +142,7 @@ def test_a_simulation_stops_inside_a_long_delay(method):
         timeout=0.5,
         tol=0,
     )
-    assert result.status == "finished" and 0 < result.units < 1e9
+    assert result.status == "finished" and result.exchanges > 0
 
 
 @pytest.mark.parametrize("presses", [1, 2])

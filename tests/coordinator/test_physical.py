@@ -202,7 +202,7 @@ def test_the_plan_names_the_winner_and_a_comparison_counts_seconds():
 def test_admm_holds_a_slow_edge_less_firmly():
     graph = nx.Graph([(0, 1, {"ms": 10}), (1, 2, {"ms": 160})])
     tuning = make_plan(gather(None, {"graph": graph, "rtt": "ms", "method": "admm"})).tuning
-    assert tuning.lead == pytest.approx([2**0.5, 2**-0.5])
+    assert tuning.share / tuning.s == pytest.approx([2**0.5, 2**-0.5])
 
 
 @pytest.mark.parametrize("method", ["admm", "sync-admm"])

@@ -39,8 +39,10 @@ def rows_of(*folders):
 
 @pytest.mark.parametrize("name", [option.name for option in fields(Options)])
 def test_every_option_counts_unless_it_is_known_to_be_harmless(name):
-    pair = [signature(table, {}, False) for table in ({}, {name: "something else"})]
-    assert differing(pair, (SETTING, MACHINE, VARIANT)) == ([] if name in HARMLESS else [name])
+    other = ["beta=2"] if name == "parameter" else "something else"
+    pair = [signature(table, {}, False) for table in ({}, {name: other})]
+    wanted = [] if name in HARMLESS else [name.replace("parameter", "beta")]
+    assert differing(pair, (SETTING, MACHINE, VARIANT)) == wanted
 
 
 def test_all_dual_methods_get_the_same_step():

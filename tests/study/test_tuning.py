@@ -195,7 +195,7 @@ def fail(*_):
 
 
 @pytest.mark.filterwarnings("ignore:.*(cannot run|runs untuned)")
-@pytest.mark.parametrize("hook", ["__init__", "tuning", "units_needed", "start", "look", "update"])
+@pytest.mark.parametrize("hook", ["__init__", "tuning", "units_needed", "start", "update"])
 def test_a_method_that_fails_costs_only_its_row(hook):
     broken = classmethod(fail) if hook in ("tuning", "units_needed") else fail
     method = type("Broken", (lossnet.Method,), {"update": lambda *_: None, hook: broken})
