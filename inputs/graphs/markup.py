@@ -52,7 +52,7 @@ def _tag(element: ElementTree.Element) -> str:
     return element.tag.rpartition("}")[2]
 
 
-def from_xml(text: str) -> Parsed:
+def from_xml(text: str, notes: list[str]) -> Parsed:
     if "<!ENTITY" in text:
         raise ValueError("it declares XML entities")
     root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text))
@@ -60,7 +60,7 @@ def from_xml(text: str) -> Parsed:
         raise ValueError(f"its XML is <{_tag(root)}>, and neither GraphML nor GEXF")
     if len(graphs := [child for child in root if _tag(child) == "graph"]) != 1:
         raise ValueError(f"it holds {len(graphs)} graphs; save one in a file of its own")
-    return _from_gexf(root) if _tag(root) == "gexf" else _from_graphml(root, graphs[0])
+    return _from_gexf(root, notes) if _tag(root) == "gexf" else _from_graphml(root, graphs[0])
 
 
 def _from_graphml(root: ElementTree.Element, top: ElementTree.Element) -> Parsed:
@@ -99,20 +99,61 @@ def _flatten(top: ElementTree.Element) -> list[str]:
     return groups
 
 
-def _from_gexf(root: ElementTree.Element) -> Parsed:
+_GEXF = "{http://www.gexf.net/1.2draft}"
+_GEXF_TYPES = {"short": "integer", "byte": "integer", "biginteger": "long", "bigdecimal": "double"}
+_KNOWN_TYPES = ("integer", "long", "float", "double", "boolean", "string")
+_SPANS = ("start", "end", "startopen", "endopen", "timestamp", "timestamps", "intervals")
+
+
+def _flatten_gexf(graph: ElementTree.Element) -> None:
+    """Lift nested nodes and edges to the top, where networkx looks for them."""
+    for plural in ("nodes", "edges"):
+        items = list(graph.iter(_GEXF + plural[:-1]))
+        for parent in (graph, *graph.iter(_GEXF + "node")):
+            for held in (
+                parent.findall(_GEXF + plural) if parent is graph or plural == "edges" else ()
+            ):
+                parent.remove(held)
+        ElementTree.SubElement(graph, _GEXF + plural).extend(items)
+    for node in list(graph.iter(_GEXF + "node")):
+        for child in [
+            c for c in node if _tag(c) in ("nodes", "color", "position", "size", "shape")
+        ]:
+            node.remove(child)
+
+
+def _from_gexf(root: ElementTree.Element, notes: list[str]) -> Parsed:
     # The versions differ in nothing that is used here, and networkx knows only some.
     for element in root.iter():
-        element.tag = "{http://www.gexf.net/1.2draft}" + _tag(element)
-    for element in [e for e in root.iter() if _tag(e) == "node"]:
-        for child in [c for c in element if _tag(c) in ("color", "position", "size", "shape")]:
-            element.remove(child)
-    return Parsed(nx.read_gexf(io.BytesIO(ElementTree.tostring(root))), "GEXF")
+        element.tag = _GEXF + _tag(element)
+    top = next(child for child in root if _tag(child) == "graph")
+    _flatten_gexf(top)
+    for attribute in top.iter(_GEXF + "attribute"):
+        kind = _GEXF_TYPES.get(given := attribute.get("type", "").lower(), given)
+        attribute.set("type", kind if kind in _KNOWN_TYPES else "string")
+    timed = False
+    for item in [*top.iter(_GEXF + "node"), *top.iter(_GEXF + "edge")]:
+        spells = item.findall(_GEXF + "spells")
+        timed |= any([item.attrib.pop(name, None) for name in _SPANS]) or bool(spells)  # noqa: C419
+        for child in spells:
+            item.remove(child)
+    if timed:
+        notes.append(
+            "graph: its nodes and edges come and go in time, but those of all times are used"
+        )
+    graph: Graph = nx.read_gexf(io.BytesIO(ElementTree.tostring(root)))
+    for _, data in graph.nodes(data=True):
+        data.update(graph.graph.get("node_default", {}) | data)
+    for _, _, data in graph.edges(data=True):
+        data.update({"weight": 1.0} | graph.graph.get("edge_default", {}) | data)
+    return Parsed(graph, "GEXF")
 
 
 def from_pajek(text: str) -> Parsed:
     """networkx takes edges for vertices where those are not listed, and an edge's list for its weight."""
     graph: nx.MultiDiGraph[int] = nx.MultiDiGraph()
     section, row, one_way = "", 0, False
+    first_mode = 0  # in a two-mode network a matrix has these as its rows, and the rest as columns
     for line in text.splitlines():
         if not (
             words := shlex.split(line.replace("\\", "\\\\").replace("'", "\0"))
@@ -128,26 +169,30 @@ def from_pajek(text: str) -> Parsed:
                 if len(graph):
                     raise ValueError("it holds several networks; save one in a file of its own")
                 graph.add_nodes_from(range(1, int(words[1]) + 1))
+                first_mode = int(words[2]) if len(words) > 2 else 0
         elif section == "*vertices":
             graph.nodes[int(words[0])]["label"] = " ".join(words[1:2])
         else:
             row += 1
+            two_mode = section == "*matrix" and first_mode > 0
+            both = two_mode or section.startswith("*edges")
             for i, j, data in _pajek_links(section, row, words):
+                j += first_mode * two_mode
                 if i not in graph or j not in graph:
                     raise ValueError(
                         f"{line.strip()!r} names a vertex past the {len(graph)} that it declares"
                     )
-                one_way |= not section.startswith("*edges")
-                graph.add_edges_from([(i, j, data), *[(j, i, data)] * section.startswith("*edges")])
+                one_way |= not both
+                graph.add_edges_from([(i, j, data), *[(j, i, data)] * both])
     return Parsed(_labelled(graph if one_way else graph.to_undirected(reciprocal=False)), "Pajek")
 
 
 def _pajek_links(section: str, row: int, words: list[str]) -> list[tuple[int, int, dict[str, Any]]]:
     if section in ("*edgeslist", "*arcslist"):
-        return [(int(words[0]), int(other), {}) for other in words[1:]]
+        return [(int(words[0]), int(other), {"weight": 1.0}) for other in words[1:]]
     if section == "*matrix":
         return [(row, j, {"weight": float(word)}) for j, word in enumerate(words, 1) if float(word)]
     if section not in ("*edges", "*arcs") or len(words) < 2 or not all(map(is_id, words[:2])):
         raise ValueError(f"cannot read {' '.join(words)!r} under {section or 'no heading'}")
     weight = quantity(words[2]) if len(words) > 2 else None
-    return [(int(words[0]), int(words[1]), {} if weight is None else {"weight": weight})]
+    return [(int(words[0]), int(words[1]), {"weight": 1.0 if weight is None else weight})]

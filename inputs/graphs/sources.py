@@ -51,7 +51,7 @@ def read_graph(path: Path, how: GraphReading, notes: list[str]) -> Parsed:
                 f"{path} is a {name} file, which lossnet does not read; save it as an edge list or GraphML"
             )
     try:
-        parsed = _from_markup(path, text, how)
+        parsed = _from_markup(path, text, how, notes)
     except InputError:
         raise
     except RecursionError:
@@ -62,12 +62,12 @@ def read_graph(path: Path, how: GraphReading, notes: list[str]) -> Parsed:
     return parsed or from_text(path, text, how, notes)
 
 
-def _from_markup(path: Path, text: str, how: GraphReading) -> Parsed | None:
+def _from_markup(path: Path, text: str, how: GraphReading, notes: list[str]) -> Parsed | None:
     kind, start = suffix(path), text.lstrip()[:200]
     if kind in (".graphml", ".gexf", ".xml") or re.match(
         r"<(\?xml|!--|!DOCTYPE|(\w+:)?(graphml|gexf))", start
     ):
-        return markup.from_xml(text)
+        return markup.from_xml(text, notes)
     if kind == ".json" or re.match(
         r'\{\s*"|\[\s*\{|\[\s*\[[^\]]*\]\s*[,\]]', text.lstrip()[: 1 << 20]
     ):
