@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..coordinator.cluster.time_unit import show
+from ..experiment.fitted import in_words
 from ..inputs.errors import listing, printable
 from ..inputs.memory import size_text
 from ..results.display import node_name, some_nodes
@@ -116,6 +117,7 @@ def of_run(result: Result) -> str:
         settled = result.status in ("converged", "finished")
         rows.append(["answer" if settled else "estimate", _answer(result.x, result.coefficients)])
     rows += [["read", printable(text)] for text in result.read]
+    rows += [["fitted", printable(text)] for text in in_words(result.fitted)]
     return columns([*rows, ["folder", str(result.folder)]])
 
 
@@ -128,6 +130,10 @@ def of_comparison(comparison: Comparison) -> str:
         *(
             f"read    {printable(text)}"
             for text in dict.fromkeys(t for r in comparison.results for t in r.read)
+        ),
+        *(
+            f"fitted  {printable(text)}"
+            for text in dict.fromkeys(t for r in comparison.results for t in in_words(r.fitted))
         ),
         f"runs    {comparison.folder / 'runs.csv'}",
     ]

@@ -124,6 +124,7 @@ def _unstarted(journal: Journal, status: str, message: str) -> Result:
         curve=dict.fromkeys(CURVE, nothing),
         physical=outline.options.physical,
         read=outline.read,
+        fitted=outline.fitted,
         assisted=journal.assisted,
         doubts=journal.doubts,
     )

@@ -10,8 +10,8 @@ from .scaling import check_labels, summarise, with_rows
 def summarise_files(order: Summarise) -> Summaries:
     notes: list[str] = []
     summaries = []
-    for file in order.files:
-        table = read_table(file, None, order.reading, notes)
+    for file, reading in zip(order.files, order.readings, strict=True):
+        table = read_table(file, None, reading, notes)
         check_labels(table, order.problem)
         summaries.append(summarise(table, order.problem, order.moments))
     return Summaries(summaries, notes)

@@ -13,6 +13,7 @@ from ..inputs.errors import InputError, suggest
 from ..inputs.files import read_text
 from ..inputs.graphs.cells import GraphReading
 from ..inputs.graphs.generators import is_generated
+from ..inputs.tables.label_files import is_label_file
 from ..methods.admm import ADMM
 from ..methods.catalogue import METHODS, automatic
 from ..methods.parameters import Parameter, Shared
@@ -70,10 +71,10 @@ class Options:
     problem: Any = _option("problem", SETTING, "average", v.anything, "NAME",
         "average, ridge, logistic, multinomial, or file.py:name")
     data: Any = _option("problem", SETTING, None, v.anything, "FILE",
-        "CSV, TSV, LIBSVM, IDX, .npy, .npz, .mat, .mtx, Parquet or xlsx; "
-        " a folder, or a path with {node}, for one file per node")
-    target: Any = _option("problem", SETTING, None, v.anything, "COLUMN",
-        "the label column: its name, its number from 1, or last")
+        "CSV, TSV, LIBSVM, IDX, .npy, .npz, .mat, .mtx, Parquet or xlsx, or LEAF's JSON; "
+        "a folder, or a path with {node}, for one file per node; a folder of Spark's or Dask's parts")
+    target: Any = _option("problem", SETTING, None, v.anything, "COLUMN|FILE",
+        "the label column: its name, its number from 1, or last; or a file of labels")
     test: Any = _option("problem", SETTING, None, v.held_out, "FILE|SHARE",
         "rows to score the nodes on: a table like --data, or a share of it such as 20%")
     l2: float = _option("problem", SETTING, 0.1, v.positive, "X", "the penalty")
@@ -87,7 +88,7 @@ class Options:
     categorical: tuple[str, ...] = _option("problem", SETTING, (), v.names, "auto|A,B",
         "columns that become one 0/1 column for each value; auto takes all columns of words")
     sheet: str | None = _option("problem", SETTING, None, v.text, "NAME",
-        "the sheet of a workbook that has several")
+        "the sheet of a workbook, or the struct of a MATLAB file, that has several")
     missing: str = _option("problem", SETTING, "refuse", v.choice("refuse", "drop"), "refuse|drop",
         "what to do about rows with a missing value")
     header: str = _option("problem", SETTING, "auto", v.choice("auto", "yes", "no"), "auto|yes|no",
@@ -303,6 +304,9 @@ class Options:
         found = {}
         if self.rtt and not v.is_duration(self.rtt) and not self.rtt_attribute:
             found["rtt"] = self.rtt, ""
+        # A column's name may have a dot or a slash too. `anchored` tells, by looking for the file.
+        if isinstance(self.target, str) and self.target.startswith(("/", "./", "../")):
+            found["target"] = self.target, ""
         for name in ("graph", "data", "test", "delays", "problem", "method"):
             value = getattr(self, name)
             if not isinstance(value, str) or (name == "graph" and is_generated(value)):
@@ -316,6 +320,10 @@ class Options:
     def anchored(self, folder: Path) -> "Options":
         """With relative paths taken from `folder`."""
         paths = self.files()
+        if isinstance(labels := self.target, str) and (
+            "{node}" in labels or is_label_file(labels, folder)
+        ):
+            paths["target"] = labels, ""
         paths.update(
             {name: (p, "") for name in ("out", "secret_file") if (p := getattr(self, name))}
         )

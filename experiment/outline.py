@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import inf
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +45,10 @@ class Outline:
     def read(self) -> list[str]:
         """What the inputs were taken for."""
         return list(self.network.read)
+
+    @property
+    def fitted(self) -> dict[str, Any] | None:
+        return None
 
     @property
     def flat_out(self) -> bool:

@@ -3,6 +3,7 @@
 import contextlib
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -32,11 +33,11 @@ from .problem import (
     Problem,
     assemble,
     build_objectives,
-    node_files,
     read_problem,
     reading_of,
 )
 from .scaling import MAX_FILLED
+from .sites import node_files
 
 MAX_STEP_MATRICES = 50_000_000  # edges × dimension², for `--step curvature`
 AUTO_CURVATURE_DIM = 150
@@ -54,6 +55,10 @@ class Plan(Outline):
     @property
     def read(self) -> list[str]:
         return [*self.network.read, *self.problem.read]
+
+    @property
+    def fitted(self) -> dict[str, Any] | None:
+        return self.problem.fitted
 
     @property
     def needs_slopes(self) -> bool:
@@ -161,7 +166,7 @@ def prepare(options: Options, simulated: bool) -> Outline:
             f"the input does not fit in memory; the limit here is {size_text(memory())}"
         ) from None
     reading_of(options)
-    if "{node}" not in str(options.data) or not node_files(options, outline.network.names):
+    if "{node}" not in str(options.data) or not node_files(options, outline.network.names, []):
         raise InputError("--local-data needs --data with {node} in it, as in data/{node}.csv")
     if options.test is not None and outline.code.problem is not None:
         raise InputError("with --local-data, --test needs a built-in problem")

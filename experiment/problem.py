@@ -1,5 +1,6 @@
 """Each node's function, from the options and the data."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from msgspec import structs
 
-from ..inputs.errors import InputError, listing
+from ..inputs.errors import InputError
 from ..inputs.memory import check_memory
 from ..inputs.tables.categories import plain_columns
 from ..inputs.tables.sources import read_table
@@ -23,10 +24,13 @@ from ..optim.vectors import Array, Indices
 from ..protocol.reports import NodeFacts
 from ..protocol.specs import Code, Recipe, SparseRows
 from ..protocol.tables import Reading, Scaling, Summary
+from .classes import class_of
+from .fitted import Site, account, brief, describe
 from .network import Network
 from .options import PROBLEMS, Options
 from .scaling import check_columns, check_labels, merge, summarise, with_rows
-from .split import deal, hold_out, parse_split
+from .sites import node_files
+from .split import deal, hold_out, named_sites, parse_split
 
 MAX_STATE = 250_000_000  # nodes × dimension, which one sample must hold twice
 _LABELS = {"average": "named", "custom": "optional"}
@@ -42,6 +46,7 @@ class Draft:
     scaling: Scaling | None
     held_out: Recipe | None  # the rows of `--test`
     read: tuple[str, ...]  # what the tables were taken for, in words
+    fitted: dict[str, Any] | None  # as in a result
 
     @property
     def fewest_rows(self) -> float:
@@ -103,57 +108,47 @@ def reading_of(options: Options) -> Reading:
     )
 
 
-def load_table(options: Options, data: Any, notes: list[str]) -> Table:
+def load_table(options: Options, data: Any, notes: list[str], node: str | None = None) -> Table:
     labels = None if isinstance(options.target, str | int) else options.target
-    table = read_table(data, labels, reading_of(options), notes)
+    reading = reading_of(options)
+    table = read_table(data, labels, reading if node is None else reading.at(node), notes)
     check_labels(table, kind_of(options))
     return table
 
 
-def node_files(options: Options, names: list[str]) -> list[str] | None:
-    """Each node's own file, if that is how the data comes."""
-    data = options.data
-    if not isinstance(data, str) or not ("{node}" in data or Path(data).is_dir()):
-        return None
-    if options.split != "even":
-        raise InputError("--split does not apply to one file per node")
-    if "{node}" in data:
-        return [data.replace("{node}", name) for name in names]
-    found: dict[str, list[Path]] = {}
-    for path in sorted(Path(data).iterdir()):
-        if path.is_file() and not path.name.startswith("."):
-            packed = path.suffix in (".gz", ".bz2", ".xz")
-            found.setdefault(Path(path.stem).stem if packed else path.stem, []).append(path)
-    if wrong := [name for name in names if len(found.get(name, ())) != 1]:
-        raise InputError(
-            f"{data} needs exactly one file named after each node, such as {names[0]}.csv, but not "
-            f"so for {listing(wrong)}; for other names give a path like {Path(data, 'part-{node}.csv')}"
-        )
-    return [str(found[name][0]) for name in names]
-
-
 def _shares(
     options: Options, network: Network, notes: list[str]
-) -> tuple[list[Share], list[Table]]:
-    """Each node's rows, and those that a share in `--test` holds out."""
-    share = options.test if isinstance(options.test, float) else 0.0
-    if (files := node_files(options, network.names)) is not None:
-        found: list[str] = []
-        pairs = [hold_out(load_table(options, file, found), share, options.seed) for file in files]
+) -> tuple[list[Share], list[Table], list[Site]]:
+    """Each node's rows, those that a share in `--test` holds out, and the sites if the data has some."""
+    share, names = options.test if isinstance(options.test, float) else 0.0, network.names
+    found: list[str] = []
+    if (files := node_files(options, names, notes)) is not None:
+        tables = (load_table(options, f, found, name) for f, name in zip(files, names, strict=True))
+        pairs = [hold_out(table, share, options.seed) for table in tables]
         notes += brief(found)
-        return [(kept, None) for kept, _ in pairs], [held for _, held in pairs if len(held)]
-    table, held = hold_out(load_table(options, options.data, notes), share, options.seed)
-    dealt = deal(table, network, options.split, options.seed)
-    return [(table, rows) for rows in dealt], [held] if len(held) else []
+        sites = [
+            Site(
+                name, Path(kept.source).name, len(kept) + len(held) + kept.gaps.rows, kept.gaps.rows
+            )
+            for name, (kept, held) in zip(names, pairs, strict=True)
+        ]
+        return [(kept, None) for kept, _ in pairs], [held for _, held in pairs if len(held)], sites
+    whole = load_table(options, options.data, found)
+    notes += brief(found)
+    named, lost = named_sites(whole, network, options.split, notes), whole.gaps.sites
+    sizes = Counter(whole.groups.tolist() if named and whole.groups is not None else [])
+    sites = [
+        Site(name, site, sizes[site] + lost.get(site, 0), lost.get(site, 0))
+        for name, site in zip(names, named or (), strict=False)
+    ]
+    table, held = hold_out(whole, share, options.seed)
+    dealt = deal(table, network, options.split, options.seed, named)
+    return [(table, rows) for rows in dealt], [held] if len(held) else [], sites
 
 
 def _tables(shares: list[Share]) -> Iterator[Table]:
     """One at a time, so that the whole table is never held twice in the same form."""
     return (table if rows is None else table.take(rows) for table, rows in shares)
-
-
-def brief(notes: list[str]) -> list[str]:
-    return notes if len(notes) < 6 else [*notes[:4], f"… and {len(notes) - 4} more such notes"]
 
 
 def bare_recipes(options: Options, names: list[str], scaling: Scaling | None) -> list[Recipe]:
@@ -183,7 +178,9 @@ def scaling_of(
 ) -> Scaling:
     kind = kind_of(options)
     takes_sparse = kind == "custom" and getattr(load_code(code), "sparse", False) is True
-    scaling = merge(summaries, kind, options.intercept, takes_sparse)
+    scaling = merge(summaries, kind, options.intercept, takes_sparse, notes)
+    if options.sheet and not isinstance(options.test, str) and not any(s.sheet for s in summaries):
+        raise InputError(f"--sheet does not apply to {summaries[0].source}, which has no sheets")
     if kind == "custom" and scaling.sparse and options.standardize:
         notes.append("the objective gets a sparse X, so its features are scaled but not centred")
     return scaling
@@ -201,23 +198,18 @@ def read_problem(options: Options, network: Network, code: Code | None, notes: l
             or options.test is not None
         ):
             raise InputError("--target, --split, --ignore and --test need --data")
-        return Draft(bare_recipes(options, network.names, None), None, None, ())
-    shares, held = _shares(options, network, notes)
+        if options.categorical or options.sheet:
+            raise InputError("--categorical and --sheet need --data")
+        return Draft(bare_recipes(options, network.names, None), None, None, (), None)
+    shares, held, sites = _shares(options, network, notes)
     summaries = [summarise(table, kind, wants_moments(options)) for table in _tables(shares)]
     scaling = scaling_of(options, summaries, code, notes)
     bare = bare_recipes(options, network.names, scaling)
     recipes = [with_rows(r, table, scaling) for r, table in zip(bare, _tables(shares), strict=True)]
     held_out, told = held_out_rows(options, held, bare[0], scaling, notes)
-    return Draft(
-        recipes, scaling, held_out, (describe(summaries, scaling, sum(map(len, held))), *told)
-    )
-
-
-def describe(summaries: list[Summary], scaling: Scaling, held: int = 0) -> str:
-    sources = list(dict.fromkeys(summary.source for summary in summaries))
-    source = Path(sources[0]).name + f" and {len(sources) - 1} more files" * (len(sources) > 1)
-    formats = listing(dict.fromkeys(summary.format for summary in summaries))
-    return f"{source}: {formats}, {scaling.rows + held:,} rows and {len(scaling.columns):,} feature columns"
+    kept = sum(map(len, held))
+    fitted = account(summaries, scaling, sites, kept, notes)
+    return Draft(recipes, scaling, held_out, (describe(summaries, scaling, kept), *told), fitted)
 
 
 def held_out_rows(
@@ -238,6 +230,14 @@ def held_out_rows(
             plain_columns(scaling.columns, scaling.categories),
         )
         check_labels(held[0], scaling.problem)
+        name, labels = Path(held[0].source).name, held[0].y if scaling.classes else None
+        if lost := held[0].gaps.rows:
+            notes.append(
+                f"{name}: left out {lost} of {lost + len(held[0])} rows with a missing value"
+            )
+        for label in [] if labels is None else np.unique(labels).tolist():
+            if (known := class_of(label, scaling.classes)) not in (None, label):
+                notes.append(f"{name}: took the label {label!r} as {known!r}")
     if not held:
         raise InputError(f"--test {options.test:g} holds out no row")
     origin = (
@@ -297,6 +297,7 @@ def assemble(draft: Draft, facts: list[NodeFacts], objectives: list[Objective]) 
         draft.scaling,
         draft.held_out,
         draft.read,
+        draft.fitted,
         int(dims[0]),
         sigma,
         smoothness,

@@ -7,21 +7,17 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..inputs.delimited import is_text
-from ..inputs.errors import InputError, listing, number_text
+from ..inputs.errors import InputError, listing
 from ..inputs.tables.categories import Categories, expanded, plain_columns, united
 from ..inputs.tables.table import Table
 from ..optim.vectors import Array
 from ..protocol.specs import Recipe, SparseRows
 from ..protocol.tables import Columns, Numbered, Scaling, Summary
+from .classes import MAX_CLASSES, all_classes, class_of, label_text, look_alikes
 
-MAX_CLASSES = 100
 MAX_NAMED = 100_000  # columns whose coefficients are given by name
 MAX_FILLED = 250_000_000  # values of a sparse table that a user's objective gets dense
 _SMALLEST, _LARGEST = 1e-100, 1e100  # past these, squares leave the range of a float
-
-
-def _label(value: Any) -> str:
-    return number_text(value) if isinstance(value, float) else str(value)
 
 
 def check_labels(table: Table, kind: str) -> None:
@@ -42,10 +38,12 @@ def check_labels(table: Table, kind: str) -> None:
         extra = np.argsort(-counts, kind="stable")[most]
         way = "--problem multinomial" if len(classes) <= MAX_CLASSES else "--problem ridge"
         which = "a third class" if most == 2 else f"past the limit of {most} classes"
+        alike = look_alikes(classes.tolist())
+        advice = f"{alike}, so spell them alike" if alike else f"correct it, or use {way}"
         raise InputError(
-            f"{table.place(first[extra], table.target)}: {_label(classes[extra].item())!r} is "
-            f"{which} (the column has {listing(map(_label, classes.tolist()), 5)}); "
-            f"correct it, or use {way}"
+            f"{table.place(first[extra], table.target)}: {label_text(classes[extra].item())!r} is "
+            f"{which} (the column has {listing(map(label_text, classes.tolist()), 5)}); "
+            f"{advice}"
         )
 
 
@@ -58,7 +56,8 @@ def summarise(table: Table, kind: str, moments: bool) -> Summary:
         raise InputError(
             f"{table.place(rows[0], table.columns[columns[0]])} is too large; rescale it"
         )
-    classes = np.unique(table.y).tolist() if has_classes and table.y is not None else []
+    labels: Any = table.y if has_classes and table.y is not None else []
+    classes, counts = (part.tolist() for part in np.unique(labels, return_counts=True))
     if not moments:
         mean = variance = np.empty(0)
     elif table.sparse:
@@ -79,6 +78,10 @@ def summarise(table: Table, kind: str, moments: bool) -> Summary:
         *_sizes(table, moments),
         table.categories,
         table.format,
+        counts,
+        table.gaps,
+        table.left_out,
+        table.sheet,
     )
 
 
@@ -116,7 +119,9 @@ def _check_sizes(summaries: list[Summary], columns: Columns, kind: str) -> None:
         )
 
 
-def merge(summaries: list[Summary], kind: str, intercept: bool, takes_sparse: bool) -> Scaling:
+def merge(
+    summaries: list[Summary], kind: str, intercept: bool, takes_sparse: bool, notes: list[str]
+) -> Scaling:
     """Features are standardised if the summaries have their moments."""
     categories = united([summary.categories for summary in summaries])
     columns = _all_columns(summaries, categories)
@@ -124,7 +129,7 @@ def merge(summaries: list[Summary], kind: str, intercept: bool, takes_sparse: bo
     mean, scale = np.zeros(len(columns)), np.ones(len(columns))
     if len(summaries[0].mean):
         mean, scale = _moments(summaries, columns)
-    rows, classes = sum(summary.rows for summary in summaries), _all_classes(summaries, kind)
+    rows, classes = sum(summary.rows for summary in summaries), all_classes(summaries, kind, notes)
     sparse = all(summary.sparse for summary in summaries)
     if kind == "custom":
         # Users' code gets a plain matrix, so a sparse one cannot be centred.
@@ -183,20 +188,6 @@ def _moments(summaries: list[Summary], columns: Columns) -> tuple[Array, Array]:
     return mean, scale
 
 
-def _all_classes(summaries: list[Summary], kind: str) -> list[float | str]:
-    found = {label for summary in summaries for label in summary.classes}
-    if len({type(label) for label in found}) > 1:
-        raise InputError(f"some files have numbers as labels and some words: {listing(found)}")
-    classes = sorted(found)
-    most = 2 if kind == "logistic" else MAX_CLASSES
-    if kind in ("logistic", "multinomial") and not 2 <= len(classes) <= most:
-        raise InputError(
-            f"{kind} needs {'two' if kind == 'logistic' else f'2 to {MAX_CLASSES}'} classes, "
-            f"but the labels are {listing(map(_label, classes))}"
-        )
-    return classes
-
-
 def with_rows(recipe: Recipe, table: Table, scaling: Scaling) -> Recipe:
     """The recipe with the table's rows, scaled."""
     values, labels = _arrange(table.X, table.columns, scaling.columns), _coded(table, scaling)
@@ -241,15 +232,15 @@ def _coded(table: Table, scaling: Scaling) -> Array | None:
     if not scaling.classes:
         return table.y
     found, first, inverse = np.unique(table.y, return_index=True, return_inverse=True)
-    for label, row in zip(found.tolist(), first, strict=True):
-        if label not in scaling.classes:
+    known = [class_of(label, scaling.classes) for label in found.tolist()]
+    for label, row, match in zip(found.tolist(), first, known, strict=True):
+        if match is None:
             raise InputError(
-                f"{table.place(row, table.target)}: {_label(label)!r} is not among the classes of "
-                f"the training rows, {listing(map(_label, scaling.classes))}"
+                f"{table.place(row, table.target)}: {label_text(label)!r} is not among the classes of "
+                f"the training rows, {listing(map(label_text, scaling.classes))}"
             )
-    codes = np.array([scaling.classes.index(label) for label in found.tolist()], dtype=float)[
-        inverse
-    ]
+    places = [scaling.classes.index(match) for match in known if match is not None]
+    codes = np.array(places, dtype=float)[inverse]
     if scaling.problem == "multinomial":
         codes = np.eye(len(scaling.classes))[codes.astype(int)]
     elif len(scaling.classes) == 2:
@@ -276,7 +267,7 @@ def coefficients(x: Array, scaling: Scaling) -> dict[str, Any] | None:
     named = zip([*names, name], rows, strict=False)
     if scaling.problem != "multinomial":
         return {name: row[0] for name, row in named}
-    labels = list(map(_label, scaling.classes))
+    labels = list(map(label_text, scaling.classes))
     return {name: dict(zip(labels, row, strict=True)) for name, row in named}
 
 

@@ -1,13 +1,17 @@
 """Deal a table's rows to the nodes."""
 
+from pathlib import Path
+
 import numpy as np
 
 from ..inputs.errors import InputError, listing, suggest
-from ..inputs.graphs.cells import node_name
+from ..inputs.graphs.cells import counts_up, node_name
+from ..inputs.tables.parts import in_order
 from ..inputs.tables.table import Table
 from ..optim.vectors import Indices
 from . import values
 from .network import Network
+from .sites import placed
 
 _KINDS = ("even", "sorted", "dirichlet", "column")
 _BINS = 10  # numeric labels with more values than 20 are skewed by decile
@@ -37,7 +41,44 @@ def hold_out(table: Table, share: float, seed: int) -> tuple[Table, Table]:
     return table.take(np.sort(order[count:])), table.take(np.sort(order[:count]))
 
 
-def deal(table: Table, network: Network, spec: str, seed: int) -> list[Indices]:
+def named_sites(table: Table, network: Network, spec: str, notes: list[str]) -> list[str] | None:
+    """The site of each node, if the rows go to the sites that they name."""
+    kind, column = parse_split(spec)
+    if table.groups is None or kind not in ("column", "even"):
+        return None
+    sites = list(dict.fromkeys([*table.groups.tolist(), *table.gaps.sites]))
+    if len(spelt := {s if s in network.index else node_name(s) for s in sites}) < len(sites):
+        table.groups = np.array([s if s in spelt else node_name(s) for s in table.groups.tolist()])
+        sites = list(spelt)
+    sites = sorted(sites, key=in_order) if kind == "column" else sites
+    where = Path(table.source).name
+    if "" not in sites and (found := placed(sites, network.names, where, notes)):
+        return found
+    if kind == "even":
+        notes.append(
+            f"{where}: its {len(sites)} sites are not the graph's nodes, so their rows are pooled"
+        )
+        return None
+    if "" in sites:
+        raise InputError(
+            f"{table.source}: column {column!r} is empty in some rows, which thus have no node"
+        )
+    names = {site: site if site in network.index else node_name(site) for site in sites}
+    if counts_up(network.names) and not set(names.values()) & set(network.names):
+        raise InputError(
+            f"{table.source}: column {column!r} names {len(sites)} sites ({listing(sites)}), "
+            f"but the graph has {len(network.names)} nodes"
+        )
+    for site, name in names.items():
+        rows = np.flatnonzero(table.groups == site)
+        network.find(name, table.place(rows[0], column) if len(rows) else table.source)
+    empty = [name for name in network.names if name not in names.values()]
+    raise InputError(f"{table.source}: column {column!r} gives no rows to node {listing(empty)}")
+
+
+def deal(
+    table: Table, network: Network, spec: str, seed: int, sites: list[str] | None = None
+) -> list[Indices]:
     """The rows of each node. Every node gets at least one."""
     kind, argument = parse_split(spec)
     rows, nodes = len(table), len(network.names)
@@ -46,10 +87,10 @@ def deal(table: Table, network: Network, spec: str, seed: int) -> list[Indices]:
             f"{table.source} has fewer rows ({rows}) than the graph has nodes ({nodes})"
         )
     rng = np.random.default_rng([seed, 2])
-    if kind == "even":
+    if sites is not None:
+        owner = _named_owners(table, sites)
+    elif kind == "even":
         return np.array_split(rng.permutation(rows), nodes)
-    if kind == "column":
-        owner = _named_owners(table, network, argument)
     elif table.y is None:
         raise InputError(f"--split {kind} needs labels; name their column with --target")
     elif kind == "sorted":
@@ -62,17 +103,16 @@ def deal(table: Table, network: Network, spec: str, seed: int) -> list[Indices]:
     return np.split(order, np.cumsum(np.bincount(owner, minlength=nodes))[:-1])
 
 
-def _named_owners(table: Table, network: Network, column: str) -> Indices:
+def _named_owners(table: Table, sites: list[str]) -> Indices:
     assert table.groups is not None
-    names, first, inverse = np.unique(table.groups, return_index=True, return_inverse=True)
-    owners = [
-        network.find(name if name in network.index else node_name(name), table.place(row, column))
-        for name, row in zip(names.tolist(), first.tolist(), strict=True)
-    ]
-    if empty := sorted(set(range(len(network.names))) - set(owners)):
-        shown = listing(network.names[k] for k in empty)
-        raise InputError(f"{table.source}: column {column!r} gives no rows to node {shown}")
-    owner: Indices = np.array(owners)[inverse]
+    found, inverse = np.unique(table.groups, return_inverse=True)
+    if empty := sorted(set(sites) - set(found.tolist())):
+        why = "were dropped for a missing value" + ", or held out" * (
+            empty[0] not in table.gaps.sites
+        )
+        raise InputError(f"{table.source}: all rows of site {listing(empty)} {why}")
+    node = {site: k for k, site in enumerate(sites)}
+    owner: Indices = np.array([node[site] for site in found.tolist()])[inverse]
     return owner
 
 

@@ -17,6 +17,8 @@ from .files import open_text
 Row = tuple[int, list[str]]  # the line number, and the cells
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", ".", "<na>"}
+# A spreadsheet's error cells, which it also writes to CSV.
+MISSING |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
 _SAMPLE_LINES, _SAMPLE_CHARS = 300, 1 << 22
 _COMMENT = ("#", "%", "//")
 _COMMENTED = re.compile(r"\s#(?!\d+\b).*")
@@ -117,13 +119,73 @@ def _uncommented(line: str, delimiter: str, cells: set[str], where: str) -> str:
     return line
 
 
-class Sheet:
+def decimal_mark(
+    source: str, given: str, cells: Iterable[tuple[int, str]], point_may_group: bool
+) -> str:
+    """Decide from (line, cell) pairs, and refuse where 1,234 or 1.234 could be either."""
+    if given != "auto":
+        return "," if given == "comma" else "."
+    unsure = None
+    for line, cell in cells:
+        if ("," in cell or "." in cell) and is_number(cell):
+            if _THOUSANDS.fullmatch(clean(cell)):
+                unsure = unsure or (line, clean(cell))
+            elif (parse_number(cell, ".") is None) != (parse_number(cell, ",") is None):
+                return "," if parse_number(cell, ".") is None else "."
+    if unsure and ("," in unsure[1] or point_may_group):
+        raise InputError(
+            f"{source}, line {unsure[0]}: {unsure[1]!r} may have a decimal mark or a "
+            "thousands mark; give --decimal point or --decimal comma"
+        )
+    return "."
+
+
+class Grid:
     """`head` holds the first rows and may be edited; iterating gives those and then the rest."""
+
+    delimiter = ""
+
+    def __init__(
+        self, path: Path, rows: Iterator[Row], notes: list[str], head_lines: int = _SAMPLE_LINES
+    ) -> None:
+        self.path, self.notes, self._rest = path, notes, rows
+        self.head: list[Row] = []
+        for row in rows:
+            self.head.append(row)
+            if row[0] >= head_lines:
+                break
+        if not self.head:
+            raise InputError(f"{path} has no rows")
+        self.width = Counter(len(cells) for _, cells in reversed(self.head)).most_common(1)[0][0]
+
+    def __iter__(self) -> Iterator[Row]:
+        return chain(self.head, self._rest)
+
+    def skip_titles(self) -> None:
+        """Drop the lines above the table proper. A row of numbers is never taken for one."""
+        while len(self.head) > 1:
+            (line, cells), (_, below) = self.head[:2]
+            filled = [cell for cell in cells if clean(cell)]
+            under = [cell for cell in below if clean(cell)]
+            if not is_text(filled[0]):
+                return
+            header_below = all(map(is_text, under))
+            lone = len(filled) == 1 and self.width > 1 and (header_below or len(under) > 2)
+            short = len(filled) < len(under) - 1 or len(cells) != self.width
+            comment = cells[0].startswith(_COMMENT) and len(cells) != self.width
+            bare = len(filled) == 1 and len(cells) != self.width
+            if not ((lone and clean(cells[0])) or (short and header_below) or comment or bare):
+                return
+            self.notes.append(f"{self.path.name}: skipped line {line} as a title")
+            del self.head[0]
+
+
+class Sheet(Grid):
+    """The grid of a text file."""
 
     def __init__(
         self, path: Path, file: IO[str], notes: list[str], comments: bool, delimiter: str = ""
     ) -> None:
-        self.path, self.notes = path, notes
         lines: list[str] = []
         size = 0
         while len(lines) < _SAMPLE_LINES and (size < _SAMPLE_CHARS or len(lines) < 4):
@@ -148,15 +210,7 @@ class Sheet:
                 else line
                 for number, line in enumerate(source, 1)
             )
-        self._rest = self._rows(source, comments)
-        self.head: list[Row] = []
-        for row in self._rest:
-            self.head.append(row)
-            if row[0] >= len(lines):
-                break
-        if not self.head:
-            raise InputError(f"{path} has no rows")
-        self.width = Counter(len(cells) for _, cells in reversed(self.head)).most_common(1)[0][0]
+        super().__init__(path, self._rows(source, comments), notes, len(lines))
 
     def _rows(self, lines: Iterable[str], comments: bool) -> Iterator[Row]:
         reader = _split(lines, self.delimiter)
@@ -172,44 +226,8 @@ class Sheet:
                 width = len(cells)
             yield reader.line_num, cells
 
-    def __iter__(self) -> Iterator[Row]:
-        return chain(self.head, self._rest)
-
-    def skip_titles(self) -> None:
-        """Drop the lines above the table proper. A row of numbers is never taken for one."""
-        while len(self.head) > 1:
-            (line, cells), (_, below) = self.head[:2]
-            filled = [cell for cell in cells if clean(cell)]
-            under = [cell for cell in below if clean(cell)]
-            if not is_text(filled[0]):
-                return
-            header_below = all(map(is_text, under))
-            lone = len(filled) == 1 and self.width > 1 and (header_below or len(under) > 2)
-            short = len(filled) < len(under) - 1 or len(cells) != self.width
-            comment = cells[0].startswith(_COMMENT) and len(cells) != self.width
-            bare = len(filled) == 1 and len(cells) != self.width
-            if not ((lone and clean(cells[0])) or (short and header_below) or comment or bare):
-                return
-            self.notes.append(f"{self.path.name}: skipped line {line} as a title")
-            del self.head[0]
-
     def decimal_mark(self, given: str, cells: Iterable[tuple[int, str]]) -> str:
-        """Decide from (line, cell) pairs, and refuse where 1,234 or 1.234 could be either."""
-        if given != "auto":
-            return "," if given == "comma" else "."
-        unsure = None
-        for line, cell in cells:
-            if ("," in cell or "." in cell) and is_number(cell):
-                if _THOUSANDS.fullmatch(clean(cell)):
-                    unsure = unsure or (line, clean(cell))
-                elif (parse_number(cell, ".") is None) != (parse_number(cell, ",") is None):
-                    return "," if parse_number(cell, ".") is None else "."
-        if unsure and ("," in unsure[1] or self.delimiter == ";"):
-            raise InputError(
-                f"{self.path}, line {unsure[0]}: {unsure[1]!r} may have a decimal mark or a "
-                "thousands mark; give --decimal point or --decimal comma"
-            )
-        return "."
+        return decimal_mark(str(self.path), given, cells, self.delimiter == ";")
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import lzma
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
 
@@ -35,6 +36,17 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def optional_library(name: str, path: Path) -> Any:
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise InputError(f"reading {path} needs the extra lossnet[tables]: {error}") from None
+
+
+def is_binary(start: bytes) -> bool:
+    return start.startswith((*_BINARIES, b"\x93NUMPY", b"MATLAB ", b"%%MatrixMarket"))
 
 
 def suffix(path: Path) -> str:

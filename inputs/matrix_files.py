@@ -3,6 +3,7 @@
 import contextlib
 import io
 import math
+import re
 import warnings
 import zipfile
 import zlib
@@ -23,6 +24,9 @@ NUMPY, ARCHIVE, MARKET, MATLAB = (
     "a MATLAB file",
 )
 SPARSE = "a scipy sparse matrix"
+IN_STRUCT = "\0"  # between the names of a MATLAB struct and of its field
+UNREADABLE = np.array(None)  # stands for a MATLAB object
+_NUMBER = rb"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)"
 _SUFFIXES = {".npy": NUMPY, ".npz": ARCHIVE, ".mat": MATLAB}
 
 
@@ -114,6 +118,19 @@ def _sound(matrix: Any) -> Any:
     return matrix
 
 
+def _mended(content: bytes, cells: int) -> bytes:
+    """scipy reads a number only as far as it understands it, and drops the rest of the line."""
+    head = re.match(rb"(\s*%.*\n)*\s*.*\n", content)
+    assert head is not None
+    top, body = head[0], content[head.end() :].lower().translate(bytes.maketrans(b"d,", b"e."))
+    whole = rb"\d+[ \t]+" * (2 if cells > 2 else 0)
+    line = whole + rb"[ \t]+".join([_NUMBER] * (cells - 2 * (cells > 2)))
+    if odd := re.search(rb"(?m)^(?![ \t]*(%s)?[ \t\r]*$)" % line, body):
+        number = top.count(b"\n") + body.count(b"\n", 0, odd.start()) + 1
+        raise ValueError(f"line {number} does not hold {cells} numbers")
+    return re.sub(rb"(?i)\binteger\b", b"real", top, count=1) + body
+
+
 def _market(path: Path) -> Any:
     from scipy.io import mminfo, mmread
 
@@ -122,13 +139,16 @@ def _market(path: Path) -> Any:
         content = file.read().lstrip(b"\xef\xbb\xbf \r\n").rstrip(b"\x1a \r\n") + b"\n"
     if b"\0" in content:
         raise ValueError("it holds a zero byte")
-    rows, columns, entries, *_ = mminfo(io.BytesIO(content))
+    rows, columns, entries, layout, field, _ = mminfo(io.BytesIO(content))
     check_memory(
         f"{path}, with {rows:,} × {columns:,} and {entries:,} entries,",
         60 * entries + 100 * max(rows, columns),
     )
     if entries > 2 * len(content):
         raise ValueError(f"it is too short for {entries:,} entries")
+    content = _mended(
+        content, 2 * (layout == "coordinate") + {"pattern": 0, "complex": 2}.get(field, 1)
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # of the sparse type that it returns
         return mmread(io.BytesIO(content))
@@ -144,20 +164,37 @@ def _matlab(path: Path) -> dict[str, Any]:
                 f"{path} is a MATLAB 7.3 file, which is HDF5; save it with save(…, '-v7')"
             )
         file.seek(0)
-        sizes = [
-            max(shape) if kind == "sparse" else math.prod(shape) for _, shape, kind in whosmat(file)
-        ]
-        check_memory(str(path), 24 * sum(sizes))
+        with contextlib.suppress(TypeError):  # scipy cannot list a file with an object in it
+            listed = whosmat(file)
+            sizes = (
+                max(shape) if kind == "sparse" else math.prod(shape) for _, shape, kind in listed
+            )
+            check_memory(str(path), 24 * sum(sizes))
         file.seek(0)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
+            warnings.simplefilter("ignore")
             loaded = loadmat(file)
     arrays: dict[str, Any] = {}
     for name, value in loaded.items():
-        fields = value.dtype.names if isinstance(value, np.ndarray) and value.size == 1 else None
-        # SuiteSparse keeps its matrix in a struct.
-        inner = {field: value.flat[0][field] for field in fields} if fields else {name: value}
-        arrays |= {
-            k: _sound(v) for k, v in inner.items() if hasattr(v, "dtype") and v.dtype.kind in "fiub"
-        }
+        if name.startswith("__"):
+            continue
+        if type(value).__name__ == "MatlabOpaque":
+            arrays[value[0][0].decode(errors="replace") if name == "None" else name] = UNREADABLE
+        elif value.dtype.names and value.size == 1:
+            fields = value.dtype.names
+            arrays |= {f"{name}{IN_STRUCT}{key}": _plain(value.flat[0][key]) for key in fields}
+        else:
+            arrays[name] = _plain(value)
     return arrays
+
+
+def _plain(value: Any) -> Any:
+    """A cell array gives its strings and numbers."""
+    if value.dtype.kind != "O":
+        return UNREADABLE if value.dtype.names else _sound(value)
+    cells = list(value.flat)
+    if not all(
+        isinstance(c, np.ndarray) and c.size <= 1 and c.dtype.kind in "fiubU" for c in cells
+    ):
+        return UNREADABLE
+    return np.array([c.item() if c.size else None for c in cells], object).reshape(value.shape)

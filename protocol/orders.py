@@ -35,7 +35,7 @@ class Summarise(Note, frozen=True):
 
     files: list[str]
     problem: str
-    reading: Reading
+    readings: list[Reading]  # one for each file
     moments: bool
 
 

@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from typing import TypeAlias
 
+from msgspec import field
+from msgspec.structs import replace
+
 from ..optim.vectors import Array
 from .codec import Note
 
@@ -10,7 +13,7 @@ from .codec import Note
 class Reading(Note, frozen=True):
     """How to read a table."""
 
-    labels: str  # required, optional (as named, or by a usual name) or named
+    labels: str  # required, optional (as named, or by a usual name), named, or apart (in a file)
     target: str | None = None
     group: str | None = None  # the column that names each row's node
     ignore: tuple[str, ...] = ()
@@ -21,6 +24,10 @@ class Reading(Note, frozen=True):
     categorical: tuple[str, ...] = ()
     sheet: str | None = None
     held_out: bool = False  # it is the table of `--test`
+
+    def at(self, node: str) -> "Reading":
+        """For one node's file, whose labels may lie in a file of its own too."""
+        return replace(self, target=self.target and self.target.replace("{node}", node))
 
 
 class Numbered(Note, frozen=True):
@@ -42,6 +49,14 @@ class Numbered(Note, frozen=True):
 Columns: TypeAlias = list[str] | Numbered
 
 
+class Gaps(Note, frozen=True):
+    """The rows that were left out for a missing value."""
+
+    rows: int = 0
+    columns: dict[str, int] = field(default_factory=dict)  # how many lacked each, the worst first
+    sites: dict[str, int] = field(default_factory=dict)  # by the site that each row names
+
+
 class Summary(Note, frozen=True):
     """All that is needed of one node's rows to scale everyone's alike."""
 
@@ -56,6 +71,10 @@ class Summary(Note, frozen=True):
     largest_label: float
     categories: dict[str, list[str]]  # the values of each column that became 0/1 columns
     format: str
+    class_counts: list[int]
+    gaps: Gaps
+    left_out: list[str]  # columns
+    sheet: str | None
 
 
 class Scaling(Note, frozen=True):

@@ -9,6 +9,7 @@ import types
 from collections.abc import Iterable
 from glob import escape, glob
 from importlib.machinery import PathFinder
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from ..experiment.options import Options
 from ..inputs.tables.idx import label_file
+from ..inputs.tables.parts import data_files
 from ..node.imports import files_of, find_users, is_users
 
 _CLASS_NOISE = (
@@ -96,26 +98,36 @@ def _behind(name: str) -> list[str]:
     return list(map(file_digest, files))
 
 
+def _matching(text: str) -> list[Path]:
+    if "{node}" not in text:
+        return [Path(text)] if os.path.isfile(text) else []
+    return sorted(map(Path, glob(escape(text).replace("{node}", "*"))))
+
+
 def input_files(options: Options) -> dict[str, list[Path]]:
     """For each option that names files, those that exist. The one named comes first."""
-    inputs = {}
+    inputs, named_labels = {}, isinstance(options.target, str)
     for name, (text, member) in options.files().items():
         path = Path(text)
+        if name == "target":
+            continue  # it counts with the data
         if member:
             files = with_imports(path.resolve())
-        elif "{node}" in text:
-            files = sorted(map(Path, glob(escape(text).replace("{node}", "*"))))
         elif path.is_dir():
             files = sorted(file for file in path.iterdir() if not file.name.startswith("."))
+            files += [file for file in data_files(path) if file.parent != path]
         else:
-            labels = Path(options.target) if isinstance(options.target, str) else None
-            files = [
-                path,
-                *filter(None, [label_file(path), labels] if name in ("data", "test") else []),
-            ]
+            files = _matching(text)
+        if name in ("data", "test"):
+            beside = label_file(path) if path.is_file() else None
+            files += [*filter(None, [beside]), *_matching(str(options.target) * named_labels)]
         if files := [file for file in files if file.is_file()]:
             inputs[name] = files
     return inputs
+
+
+def _with_partition(file: Path) -> str:
+    return "/".join([*takewhile(lambda name: "=" in name, reversed(file.parent.parts)), file.name])
 
 
 def checksums(options: Options) -> dict[str, str]:
@@ -125,7 +137,7 @@ def checksums(options: Options) -> dict[str, str]:
         if len(files) == 1 and Path(options.files()[name][0]).is_file():
             sums[name] = file_digest(files[0])
         else:
-            sums[name] = _combined(f"{file.name} {file_digest(file)}" for file in files)
+            sums[name] = _combined(f"{_with_partition(file)} {file_digest(file)}" for file in files)
     for name in ("problem", "method"):
         if not isinstance(code := getattr(options, name), str):
             sums[name] = object_digest(code)

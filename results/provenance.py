@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import fields
@@ -101,11 +102,17 @@ def _options(table: Mapping[str, Any]) -> Options:
     return Options(**{name: value for name, value in table.items() if name in ROLES})
 
 
+def _as_path(option: str, path: str) -> str:
+    """So that it cannot be taken for a column or an attribute."""
+    plain = option == "target" or (option in ("rtt", "bandwidth") and not re.search(r"[./]", path))
+    return f"./{path}" if plain and not path.startswith(("/", "../")) else path
+
+
 def relative_to(table: Mapping[str, Any], start: Path) -> dict[str, Any]:
     """The table with its absolute paths taken from `start`, but for files on the nodes' own hosts."""
     remote = ("data",) if table.get("local_data") else ()
     return dict(table) | {
-        name: relative(path, start) + member
+        name: _as_path(name, relative(path, start)) + member
         for name, (path, member) in outside(_options(table)).items()
         if os.path.isabs(path) and name not in remote
     }

@@ -112,6 +112,7 @@ class Result:
     accuracy: float | None = None
     work: float | None = None
     work_to_tol: float | None = None
+    fitted: dict[str, Any] | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:

@@ -36,6 +36,8 @@ def signature(table: Mapping[str, Any], checksums: Mapping[str, str], simulated:
         if name in checksums:
             is_code = name in ("problem", "method") and ".py:" in str(value)
             value = [checksums[name], str(value).rpartition(":")[2] * is_code]
+        elif name == "target" and str(value).startswith(("/", "./", "../")):
+            value = Path(value).name  # its content counts with the data's
         found[name] = bool(value) if name == "dask" else value
     found |= assigned(found.pop("parameter"))
     return dict(json.loads(json.dumps(found, default=str)))

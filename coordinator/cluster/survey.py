@@ -1,22 +1,22 @@
 """Under `--local-data`: send each node to a host that has its file, and merge the summaries."""
 
 import asyncio
+from pathlib import Path
 
 from msgspec.structs import replace
 
+from ...experiment.fitted import Site, account, brief, describe
 from ...experiment.outline import Outline
 from ...experiment.problem import (
     Draft,
     bare_recipes,
-    brief,
-    describe,
     held_out_rows,
     kind_of,
-    node_files,
     reading_of,
     scaling_of,
     wants_moments,
 )
+from ...experiment.sites import node_files
 from ...protocol import orders, reports
 from ...protocol.tables import LocalFile
 from ..journal import Journal
@@ -26,7 +26,11 @@ from .slot import Slot, ask_all
 
 async def survey(outline: Outline, slots: list[Slot], journal: Journal) -> Draft:
     options, names = outline.options, outline.network.names
-    files, reading, kind = node_files(options, names) or [], reading_of(options), kind_of(options)
+    files, reading, kind = (
+        node_files(options, names, []) or [],
+        reading_of(options),
+        kind_of(options),
+    )
     found = [reply.files for reply in await ask_all(slots, orders.Find(files), reports.Found)]
     if not all(found[slot.number][k] for slot in slots for k in slot.nodes):
         shares = place_by_files(found, files, [str(slot.link) for slot in slots])
@@ -36,7 +40,10 @@ async def survey(outline: Outline, slots: list[Slot], journal: Journal) -> Draft
         *(
             slot.link.ask(
                 orders.Summarise(
-                    [files[k] for k in slot.nodes], kind, reading, wants_moments(options)
+                    [files[k] for k in slot.nodes],
+                    kind,
+                    [reading.at(names[k]) for k in slot.nodes],
+                    wants_moments(options),
                 ),
                 reports.Summaries,
             )
@@ -53,9 +60,15 @@ async def survey(outline: Outline, slots: list[Slot], journal: Journal) -> Draft
     scaling = scaling_of(options, summaries, outline.code.problem, notes)
     bare = bare_recipes(options, names, scaling)
     held_out, told = held_out_rows(options, [], bare[0], scaling, notes)
+    sites = [
+        Site(name, Path(each.source).name, each.rows + each.gaps.rows, each.gaps.rows)
+        for name, each in zip(names, summaries, strict=True)
+    ]
+    fitted = account(summaries, scaling, sites, 0, notes)
     for note in notes:
         journal.warn(note)
     recipes = [
-        replace(r, file=LocalFile(f, reading, scaling)) for r, f in zip(bare, files, strict=True)
+        replace(r, file=LocalFile(f, reading.at(r.name), scaling))
+        for r, f in zip(bare, files, strict=True)
     ]
-    return Draft(recipes, scaling, held_out, (describe(summaries, scaling), *told))
+    return Draft(recipes, scaling, held_out, (describe(summaries, scaling), *told), fitted)

@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 
 from ..errors import InputError, listing
+from ..matrix_files import IN_STRUCT
 from .cells import Graph, Parsed
 from .generators import check_size
 
@@ -88,7 +89,8 @@ def from_matrix(matrix: Any, names: list[str] | None, what: str) -> Parsed:
 
 def only_matrix(path: Path, arrays: dict[str, Any]) -> Any:
     """The one array of a file that can be the graph."""
-    if len(arrays) == 1:
+    numeric = {k.replace(IN_STRUCT, "."): a for k, a in arrays.items() if a.dtype.kind in "fiub"}
+    if len(arrays := numeric or arrays) == 1:
         return next(iter(arrays.values()))
     square = {k: a for k, a in arrays.items() if len(a.shape) == 2 and a.shape[0] == a.shape[1] > 1}
     if len(square) != 1:

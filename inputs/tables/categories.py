@@ -1,43 +1,64 @@
 """`--categorical`: one 0/1 column for each value of a column, in sorted order, in its place."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...protocol.tables import Columns, Numbered, Reading
-from ..delimited import MISSING, clean, is_number, is_text, parse_number
-from ..errors import InputError, listing, number_text
+from ..delimited import is_number, parse_number
+from ..errors import InputError, listing
+from .cells import is_word, texts
+from .columns import Column
 from .table import Table, check_shape, find_column
 
-TRUTH = {"true": 1.0, "false": 0.0}
-GAPS = MISSING - {"none", "-"}  # these two can be the names of values
+FEW_VALUES = 20  # a column with more, and one for most rows, names the rows and is no category
 
 Categories = dict[str, list[str]]
 
 
-def is_word(cell: str) -> bool:
-    return is_text(cell) and clean(cell).lower() not in TRUTH
+def _mostly_words(column: Column) -> bool:
+    """A column of numbers with a stray word is a mistake, and no category."""
+    cells = texts(column)
+    return sum(map(is_word, cells)) > sum(map(is_number, cells))
+
+
+def _names_rows(values: int, rows: int) -> bool:
+    return values > max(FEW_VALUES, 0.8 * rows)
 
 
 def chosen(
-    source: str, names: list[str], samples: dict[int, Sequence[str]], reading: Reading
-) -> list[int]:
-    """Which feature columns are categorical. `samples` holds some cells of those that may be words."""
+    source: str, names: list[str], samples: Mapping[int, Column], reading: Reading
+) -> tuple[list[int], list[int]]:
+    """The columns that were named, and those that `auto` takes of the `samples`."""
     asked = [name for name in reading.categorical if name != "auto" or name in names]
-    found = {find_column(name, names, f"{source}: --categorical") for name in asked}
-    for k, cells in samples.items() if len(asked) < len(reading.categorical) else ():
-        # A column of numbers with a stray word is a mistake, and no category.
-        if sum(map(is_word, cells)) > sum(map(is_number, cells)):
-            found.add(k)
-    return sorted(found)
+    named = [find_column(name, names, f"{source}: --categorical") for name in asked]
+    automatic = samples.items() if len(asked) < len(reading.categorical) else ()
+    return named, [k for k, column in automatic if _mostly_words(column)]
 
 
-def refuse_words(place: str, cell: str, columns: Iterable[str]) -> InputError:
-    names = list(map(repr, columns))
+def check_automatic(table: Table, names: list[str]) -> None:
+    if odd := [name for name in names if _names_rows(len(table.coded[name]), len(table))]:
+        raise InputError(
+            f"{table.source}: nearly every row has a value of its own in {listing(map(repr, odd))}, "
+            "which is thus no category; leave it out with --ignore"
+        )
+
+
+def refuse_words(place: str, cell: str, column: Column, others: Mapping[str, Column]) -> InputError:
+    """It advises --categorical only where that makes sense."""
+    start = f"{place}: {cell!r} is not a number"
+    if not _mostly_words(column):
+        return InputError(f"{start}; correct it, or leave the column out with --ignore")
+    if _names_rows(len(set(cells := texts(column))), len(cells)):
+        return InputError(
+            f"{start}, and nearly every row has a text of its own; leave it out with --ignore"
+        )
+    names = [repr(name) for name, other in others.items() if _mostly_words(other)]
     also = f" (these columns hold text: {listing(names, 40)})" * (len(names) > 1)
     return InputError(
-        f"{place}: {cell!r} is not a number{also}; give --categorical auto or --categorical A,B to "
+        f"{start}{also}; give --categorical auto or --categorical A,B to "
         "make 0/1 columns of them, or leave them out with --ignore"
     )
 
@@ -49,40 +70,21 @@ def _order(values: Iterable[str]) -> list[str]:
     return sorted(found)
 
 
-def _value(cell: str, mark: str) -> str:
-    if (word := clean(cell)).lower() in GAPS:
-        return ""
-    return (
-        number_text(number)
-        if is_number(word) and (number := parse_number(word, mark)) is not None
-        else word
-    )
-
-
-def expand(table: Table, words: dict[int, Sequence[str]], mark: str) -> None:
-    """`words` has the cells of some of the table's columns, by their place."""
-    coded = {}
-    for place, cells in words.items():
-        value = {cell: _value(cell, mark) for cell in set(cells)}
-        table.categories[table.columns[place]] = values = _order(filter(None, value.values()))
-        code = {name: k for k, name in enumerate(values)}
-        coded[place] = np.array([code.get(value[cell], -1) for cell in cells])
-    columns = expanded(list(table.columns), table.categories)
+def expand(table: Table) -> Table:
+    """Its `coded` columns hold each value's place in their list."""
+    if not table.coded:
+        return table
+    categories = {name: _order(values) for name, values in table.coded.items()}
+    columns = expanded(list(table.columns), categories)
     check_shape(table.source, len(table), len(columns))
-    if len(set(columns)) < len(columns) or not all(table.categories.values()):
-        raise InputError(
-            f"{table.source}: a categorical column is empty, or gives the name of another column"
-        )
+    if len(set(columns)) < len(columns):
+        raise InputError(f"{table.source}: a categorical column gives the name of another column")
     blocks: list[Any] = []
-    for place, name in enumerate(table.columns):
-        if place not in coded:
-            blocks.append(table.X[:, place])
-            continue
-        blocks.append(
-            (coded[place][:, None] == np.arange(len(table.categories[name]))).astype(float)
-        )
-        blocks[-1][coded[place] < 0] = np.nan
-    table.columns, table.X = columns, np.column_stack(blocks)
+    for name, values in zip(table.columns, table.X.T, strict=True):
+        code = {value: k for k, value in enumerate(table.coded.get(name, ()))}
+        blocks.append(values[:, None] == [code[v] for v in categories[name]] if code else values)
+    features = np.column_stack(blocks).astype(float, copy=False)
+    return replace(table, columns=columns, X=features, categories=categories, coded={})
 
 
 def expanded(plain: list[str], categories: Categories) -> list[str]:

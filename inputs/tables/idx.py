@@ -29,7 +29,7 @@ def label_file(path: Path) -> Path | None:
     return next((file for file in found if file.is_file()), None)
 
 
-def _array(path: Path) -> NDArray[Any]:
+def idx_array(path: Path) -> NDArray[Any]:
     with open_bytes(path) as file:
         start = file.read(20)
         if not is_idx(start) or len(start) < 4 + 4 * start[3]:
@@ -48,7 +48,7 @@ def _array(path: Path) -> NDArray[Any]:
 
 
 def read_idx(path: Path, reading: Reading, notes: list[str]) -> Table:
-    images = _array(path)
+    images = idx_array(path)
     if images.ndim < 2 or not images.size:
         raise InputError(f"{path} holds labels or nothing; give the IDX file of the images")
     if reading.ignore or reading.group or set(reading.categorical) - {"auto"}:
@@ -67,13 +67,13 @@ def read_idx(path: Path, reading: Reading, notes: list[str]) -> Table:
     if rows.dtype == np.uint8:
         table.divisor = 255.0
         notes.append(f"{path.name}: divided the pixels by 255")
-    source = label_file(path)
-    if reading.target is not None and (source is None or not reading.held_out):
-        source = Path(reading.target)
+    if reading.target is not None:
+        raise InputError(f"--target {reading.target}: for IDX images it must be a file of labels")
+    source = None if reading.labels == "apart" else label_file(path)
     if source is None and reading.labels == "required":
         raise InputError(f"{path} has no file of labels beside it; name that with --target")
     if source is not None:
-        if (labels := _array(source)).shape != (len(rows),):
+        if (labels := idx_array(source)).shape != (len(rows),):
             raise InputError(
                 f"{path} has {len(rows):,} images, but {source} has the shape {labels.shape}"
             )

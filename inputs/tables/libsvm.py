@@ -11,24 +11,33 @@ from ...optim.vectors import Array, Indices
 from ...protocol.tables import Numbered, Reading
 from ..errors import InputError
 from ..files import open_text
-from .csv_files import as_labels
-from .table import Table, check_shape
+from .cells import as_labels
+from .columns import TEXT, Column
+from .table import USUAL_TARGETS, Table, check_shape
 
-SIGNATURE = re.compile(
+_SIGNATURE = re.compile(
     r"^[ \t]*[-+.,\w]+[ \t]+(qid:\d+ +)?\d+: ?[-+.\deE]+([ \t]+\d+:|[ \t]*$)", re.M
 )
+# The same with commas. Times of day would fit too, but for a point or a sign in a value.
+_WITH_COMMAS = re.compile(r"(?=.*:(-|\d*\.|\d\b))[-+.\w]+(, ?\d+:[-+.\deE]+){2,},?\s*$")
 _QUERY = re.compile(r"\bqid:\S*")
 _BLOCK_CHARS = 1 << 21
 
 Line = tuple[int, str, str]  # its number, its label, and its pairs
 
 
+def fits(start: str) -> bool:
+    return bool(_SIGNATURE.search(start) or _WITH_COMMAS.match(start.partition("\n")[0]))
+
+
 def _blocks(file: IO[str]) -> Iterator[list[Line]]:
-    number = 0
+    number, commas = 0, False
     while texts := file.readlines(_BLOCK_CHARS):
         block = []
         for text in texts:
             number += 1
+            commas = commas or (number == 1 and bool(_WITH_COMMAS.match(text)))
+            text = text.replace(",", " ") if commas else text
             if words := text.partition("#")[0].split(None, 1):
                 pairs = words[1].rstrip() if len(words) > 1 else ""
                 block.append(
@@ -75,6 +84,10 @@ def read_libsvm(path: Path, reading: Reading, notes: list[str]) -> Table:
         raise InputError(
             f"{path}: --ignore, --categorical and --split column: do not apply to LIBSVM files"
         )
+    if (reading.target or "1").lower() not in ("1", "last", *USUAL_TARGETS):
+        raise InputError(
+            f"{path}: a LIBSVM file's label is its first field, so --target does not apply"
+        )
     lines, labels = [], []
     parts: list[tuple[Any, Any, Any]] = []
     widest = stored = 0
@@ -106,7 +119,7 @@ def read_libsvm(path: Path, reading: Reading, notes: list[str]) -> Table:
         str(path),
         Numbered(first, width),
         matrix,
-        as_labels(labels, "."),
+        as_labels(Column(TEXT, labels), "."),
         np.array(lines),
         format="LIBSVM",
     )

@@ -1,6 +1,7 @@
 """Tables in the array files of numpy, scipy and MATLAB."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,40 +10,86 @@ import numpy as np
 
 from ...protocol.tables import Numbered, Reading
 from ..errors import InputError, listing
-from ..matrix_files import read_arrays
+from ..matrix_files import IN_STRUCT, UNREADABLE, read_arrays
 from .arrays import Arrays, from_arrays
+from .columns import Frame
+from .from_columns import to_table
 from .table import Table
 
 _CATEGORIES = "lossnet categories"
+_FEATURES, _LABELS = ("X", "data", "features", "arr_0"), ("y", "target", "labels", "arr_1")
 
 
-def read_array_file(path: Path, kind: str, reading: Reading, notes: list[str]) -> Table:
+def read_array_file(path: Path, kind: str, reading: Reading, notes: list[str]) -> Frame | Table:
     arrays, kind = read_arrays(path, kind)
     known = arrays.pop(_CATEGORIES, None)
-    given = _named_arrays(
-        path, {key.lower() or "x": value for key, value in arrays.items()}, reading
-    )
-    table = from_arrays(replace(given, format=kind), reading, notes)
-    if known is not None:
-        table.categories = json.loads(str(known))
+    parts, struct = _in_scope(path, {key or "X": value for key, value in arrays.items()}, reading)
+    given = replace(_named_arrays(path, parts, reading), format=kind, sheet=struct)
+    found = from_arrays(given, reading, notes)
+    if known is None:
+        return found
+    table = found if isinstance(found, Table) else to_table(found, reading, notes)
+    table.categories = json.loads(str(known))
     return table
 
 
+def _key(path: Path, parts: Iterable[str], *wanted: str) -> str | None:
+    """The first of those names that is there. An exact one wins over another letter case."""
+    for name in wanted:
+        if name in parts:
+            return name
+        if len(found := [key for key in parts if key.lower() == name.lower()]) > 1:
+            raise InputError(f"{path} has the arrays {listing(found)}; name one exactly")
+        if found:
+            return found[0]
+    return None
+
+
+def _in_scope(
+    path: Path, arrays: dict[str, Any], reading: Reading
+) -> tuple[dict[str, Any], str | None]:
+    """The arrays at the top, and those of the one MATLAB struct that holds the table."""
+    structs: dict[str, dict[str, Any]] = {}
+    top: dict[str, Any] = {}
+    for key, value in arrays.items():
+        struct, _, name = key.rpartition(IN_STRUCT)
+        (structs.setdefault(struct, {}) if struct else top)[name] = value
+    tables = [name for name, inner in structs.items() if _key(path, inner, *_FEATURES)]
+    if reading.sheet and structs:
+        if (chosen := _key(path, structs, reading.sheet)) is None:
+            raise InputError(f"{path} has the structs {listing(structs)}; name one with --sheet")
+        return top | structs[chosen], chosen
+    if len(tables) + bool(_key(path, top, *_FEATURES)) > 1:
+        raise InputError(
+            f"{path} holds several tables, in the structs {listing(tables)}; name one with --sheet"
+        )
+    if len(found := tables or list(structs)) == 1:
+        return (top | structs[found[0]] if tables else structs[found[0]] | top), None
+    return top, None
+
+
 def _named_arrays(path: Path, parts: dict[str, Any], reading: Reading) -> Arrays:
-    named = [reading.target.lower()] if reading.target else []
-    usual = list(parts) if len(parts) == 1 else ["x", "data", "features", "arr_0"]
-    features = next((k for k in usual if k in parts), None)
-    labels = next((k for k in (*named, "y", "target", "labels", "arr_1") if k in parts), None)
-    if features is None:
+    numeric = [key for key, value in parts.items() if value.dtype.kind in "fiub"]
+    only = list(parts) if len(parts) == 1 else numeric if len(numeric) == 1 else []
+    if (features := _key(path, parts, *_FEATURES, *only)) is None:
         raise InputError(f"{path} holds {listing(parts)}; name the arrays X and y")
-    if named and labels not in (None, *named):
+    others = [key for key in parts if key != features]
+    named = _key(path, others, reading.target) if reading.target else None
+    labels = named or (None if reading.labels == "apart" else _key(path, others, *_LABELS))
+    if reading.target and labels and not named:
         raise InputError(f"{path} has no array {reading.target!r}; it holds {listing(parts)}")
-    names = [str(name) for name in parts["columns"].tolist()] if "columns" in parts else None
-    groups = parts.get(reading.group.lower()) if reading.group else None
-    y = parts[labels] if labels and labels != features else None
-    if y is not None and y.ndim == 2 and 1 in y.shape:  # MATLAB has no vectors
-        y = (y.toarray() if hasattr(y, "toarray") else y).ravel()
-    return Arrays(str(path), parts[features], y, names, groups)
+    groups = _key(path, others, reading.group) if reading.group else None
+    # An object hides its name from scipy, so it may be the labels.
+    wanted = [features, labels, groups] if labels or reading.labels != "required" else list(parts)
+    if unread := [key for key in wanted if key and parts[key] is UNREADABLE]:
+        raise InputError(
+            f"{path}: {listing(unread)} is a MATLAB object, such as a string, categorical or table; "
+            "save numbers, or a cell array made by cellstr"
+        )
+    header = _key(path, others, "columns")
+    names = [str(name).strip() for name in parts[header].ravel().tolist()] if header else None
+    y, sites = (None if key is None else parts[key] for key in (labels, groups))
+    return Arrays(str(path), parts[features], y, names, sites)
 
 
 def save_table(table: Table, path: Path, group: str) -> None:

@@ -1,47 +1,99 @@
 """Tables from any source: which reader a file or an object needs."""
 
+import re
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from ...protocol.tables import Reading
+from ..delimited import open_sheet
 from ..errors import InputError
 from ..files import start_of, suffix
 from ..matrix_files import matrix_format
-from . import libsvm
+from . import categories, libsvm
 from .arrays import Arrays, from_arrays
-from .csv_files import read_csv
-from .idx import is_idx, read_idx
+from .arrow import read_parquet
+from .columns import Frame
+from .from_columns import attach, to_table
+from .grids import frame_of
+from .idx import is_idx, label_file, read_idx
+from .label_files import is_label_file, labels_in
+from .leaf import read_leaf
 from .numpy_files import read_array_file
-from .office_files import is_workbook, read_parquet, read_workbook
+from .parts import open_parts
 from .table import Table, without_gaps
+from .workbooks import is_workbook, read_workbook
+
+_FORMATS = {",": "CSV", "\t": "TSV", " ": "columns aligned with white space"}
 
 
 def read_table(data: Any, labels: Any, reading: Reading, notes: list[str]) -> Table:
     """`labels` is an array given beside `data` in Python, or None."""
+    if isinstance(data, str) and labels is not None:
+        raise InputError("with a file, target must name a column or a file")
+    if isinstance(data, tuple) and len(data) == 2:
+        data, labels = data
+    named = labels is None and reading.target and is_label_file(reading.target, Path())
+    apart = Path(str(reading.target)) if named else None
+    unlabelled = replace(reading, target=None, labels="apart") if apart else reading
+    opened: AbstractContextManager[Frame | Table]
     if isinstance(data, str):
-        if labels is not None:
-            raise InputError("with a file, target must name a column")
-        table = _read_file(Path(data), reading, notes)
+        opened = _open(Path(data), unlabelled, notes)
     else:
-        if isinstance(data, tuple) and len(data) == 2:
-            data, labels = data
-        table = from_arrays(
-            Arrays("test" if reading.held_out else "data", data, labels), reading, notes
-        )
-    return without_gaps(table, reading, notes)
+        given = Arrays("test" if reading.held_out else "data", data, labels)
+        opened = nullcontext(from_arrays(given, unlabelled, notes))
+    with opened as found:
+        if isinstance(found, Frame) and reading.target in found.names:
+            apart, unlabelled = None, reading  # a column wins over a file of its name
+        table = found if isinstance(found, Table) else to_table(found, unlabelled, notes)
+    if apart:
+        apart = _test_labels(data, apart) if reading.held_out else apart
+        column, table.mark = labels_in(apart, len(table), reading, partial(_open, notes=[]))
+        table.target = apart.name
+        attach(table, column, None)
+    return categories.expand(without_gaps(table, reading))
 
 
-def _read_file(path: Path, reading: Reading, notes: list[str]) -> Table:
+def _test_labels(data: Any, training: Path) -> Path:
+    """Named as the training labels are, with test for train."""
+    if isinstance(data, str) and (found := label_file(Path(data))):
+        return found
+    name = training.name.replace("train", "test")
+    for found in (Path(str(data)).with_name(name), training.with_name(name)):
+        if isinstance(data, str) and name != training.name and found.is_file():
+            return found
+    raise InputError(
+        f"--target {training} has the labels of --data; those of --test must lie in a file of "
+        "the same name with test in place of train"
+    )
+
+
+@contextmanager
+def _open(path: Path, reading: Reading, notes: list[str]) -> Iterator[Frame | Table]:
+    """Formats that hold nothing but numbers give a table at once."""
+    if path.is_dir():
+        with open_parts(path, partial(_open, reading=reading, notes=notes), notes) as frame:
+            yield frame
+        return
     start = start_of(path)
-    if (kind := matrix_format(path)) is not None:
-        return read_array_file(path, kind, reading, notes)
-    if start.startswith(b"PAR1"):
-        return read_parquet(path, reading, notes)
-    if is_workbook(start):
-        return read_workbook(path, reading, notes)
-    if is_idx(start):
-        return read_idx(path, reading, notes)
     text = start.replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
-    if suffix(path) in (".libsvm", ".svm", ".svmlight") or libsvm.SIGNATURE.search(text):
-        return libsvm.read_libsvm(path, reading, notes)
-    return read_csv(path, reading, notes)
+    if (kind := matrix_format(path)) is not None:
+        yield read_array_file(path, kind, reading, notes)
+    elif start.startswith(b"PAR1"):
+        yield read_parquet(path)
+    elif is_workbook(start):
+        yield read_workbook(path, reading, notes)
+    elif is_idx(start):
+        yield read_idx(path, reading, notes)
+    elif re.match(r'\s*(\{\s*"|\[\s*\{)', text):
+        yield read_leaf(path, reading, notes)
+    elif suffix(path) in (".libsvm", ".svm", ".svmlight") or libsvm.fits(text):
+        yield libsvm.read_libsvm(path, reading, notes)
+    else:
+        with open_sheet(path, reading.encoding, notes) as sheet:
+            format = _FORMATS.get(sheet.delimiter, f"CSV with {sheet.delimiter!r}")
+            yield frame_of(sheet, format, reading, notes)

@@ -1,5 +1,6 @@
 """A table of features and labels, and what is common to every way of reading one."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...optim.vectors import Array, Indices
-from ...protocol.tables import Columns, Reading
+from ...protocol.tables import Columns, Gaps, Reading
 from ..delimited import clean
 from ..errors import InputError, listing, suggest
 from ..memory import check_memory
 
 MAX_COLUMNS = 1 << 21
-_USUAL_TARGETS = ("target", "label", "y", "class")
+PART = 1 << 40  # a row's number counts this once for each part of the table before its own
+USUAL_TARGETS = ("target", "label", "y", "class")
 MISSING_HINT = "fill it in, or give --missing drop to leave such rows out"
 
 
@@ -30,6 +32,12 @@ class Table:
     divisor: float = 1.0  # what X is still to be divided by, so that bytes can stay bytes
     format: str = "a table"
     categories: dict[str, list[str]] = field(default_factory=dict)  # as in a Summary
+    coded: dict[str, list[str]] = field(default_factory=dict)  # those still to be expanded
+    mark: str = "."  # the decimal mark
+    sheet: str | None = None  # the part of its file that was taken
+    parts: list[str] = field(default_factory=list)  # its files, if it has several
+    left_out: list[str] = field(default_factory=list)  # columns
+    gaps: Gaps = field(default_factory=Gaps)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -44,7 +52,8 @@ class Table:
         return self.X.astype(np.float64, copy=False) if self.divisor == 1 else self.X / self.divisor
 
     def place(self, row: int, column: str) -> str:
-        return f"{self.source}, row {self.rows[row]}, column {column!r}"
+        part, line = divmod(int(self.rows[row]), PART)
+        return f"{self.parts[part] if self.parts else self.source}, row {line}, column {column!r}"
 
     def take(self, rows: NDArray[Any]) -> "Table":
         y, groups = (None if part is None else part[rows] for part in (self.y, self.groups))
@@ -94,13 +103,14 @@ def assign_roles(
     source: str,
     names: list[str],
     reading: Reading,
+    sites: str | None,
     skip: set[int],
     labelled: bool,
     notes: list[str],
 ) -> Roles:
-    """`labelled` means that the labels come from elsewhere than these columns."""
+    """`sites` names the column of each row's node. `labelled` means that the labels lie elsewhere."""
     skip = skip | {find_column(name, names, f"{source}: --ignore") for name in reading.ignore}
-    group = find_column(reading.group, names, f"{source}: --split") if reading.group else None
+    group = find_column(sites, names, f"{source}: --split") if sites else None
     left = [k for k in range(len(names)) if k not in skip and k != group]
     target = None
     if labelled or not left:
@@ -109,7 +119,7 @@ def assign_roles(
         last = reading.target.lower() == "last" and "last" not in map(str.lower, names)
         target = left[-1] if last else find_column(reading.target, names, f"{source}: --target")
     elif reading.labels != "named":
-        usual = [k for k in left if names[k].lower() in _USUAL_TARGETS]
+        usual = [k for k in left if names[k].lower() in USUAL_TARGETS]
         if len(usual) == 1 or (reading.labels != "optional" and names == numbered(len(names))):
             target = usual[0] if usual else left[-1]
             notes.append(f"{source}: took column {names[target]!r} as the label; see --target")
@@ -131,24 +141,35 @@ def check_shape(source: str, rows: int, columns: int, stored: int | None = None)
     check_memory(f"{source}, with at least {rows:,} rows of {columns:,} features,", needed)
 
 
-def without_gaps(table: Table, reading: Reading, notes: list[str]) -> Table:
+def without_gaps(table: Table, reading: Reading) -> Table:
     """Refuse or drop rows with a missing value. Among words, that is the empty one."""
     bad = np.zeros(len(table), dtype=bool)
     rows = columns = np.empty(0, np.intp)
     if table.X.dtype.kind == "f":
         rows, columns = table.find(lambda values: ~np.isfinite(values))
         bad[rows] = True
+    counts = Counter({table.columns[k]: n for k, n in Counter(columns.tolist()).items()})
     if table.y is not None:
-        bad |= ~np.isfinite(table.y) if table.y.dtype.kind == "f" else table.y == ""
-    if bad.any():
-        if reading.missing != "drop":
-            row = int(bad.argmax())
-            column = table.columns[columns[0]] if len(rows) and rows[0] == row else table.target
-            raise InputError(
-                f"{table.place(row, column)}: the value is missing, NaN or infinite; {MISSING_HINT}"
-            )
-        notes.append(f"{table.source}: left out {bad.sum()} rows with a missing value")
-        table = table.take(np.flatnonzero(~bad))
+        unlabelled = ~np.isfinite(table.y) if table.y.dtype.kind == "f" else table.y == ""
+        counts += Counter({table.target: int(unlabelled.sum())})
+        bad |= unlabelled
     if not len(table):
         raise InputError(f"{table.source} has no rows of data")
-    return table
+    if not bad.any():
+        return table
+    if bad.all():
+        by_column = listing(f"{n} in {name!r}" for name, n in counts.most_common())
+        dropped = "were dropped for" if reading.missing == "drop" else "have"
+        raise InputError(
+            f"{table.source}: all {len(table)} rows {dropped} a missing value ({by_column}); "
+            "fill them in, or leave out such features with --ignore"
+        )
+    if reading.missing != "drop":
+        row = int(bad.argmax())
+        column = table.columns[columns[0]] if len(rows) and rows[0] == row else table.target
+        raise InputError(
+            f"{table.place(row, column)}: the value is missing, NaN or infinite; {MISSING_HINT}"
+        )
+    sites = Counter([] if table.groups is None else table.groups[bad].tolist())
+    gaps = Gaps(int(bad.sum()), dict(counts.most_common(20)), dict(sites))
+    return replace(table.take(np.flatnonzero(~bad)), gaps=gaps)

@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from ...experiment.fitted import in_words
 from ...inputs.errors import listing, printable
 from ...methods.catalogue import METHODS
 from ...results import plot
@@ -159,7 +160,11 @@ def write_page(runs: list[Run], commands: list[str], page: Path) -> None:
     html = template.render(
         story=Story(runs).sentences(),
         commands=commands,
-        read=list(dict.fromkeys(text for run in runs for text in run.result.read))[:8],
+        read=list(
+            dict.fromkeys(
+                text for run in runs for text in (*run.result.read, *in_words(run.result.fitted))
+            )
+        )[:12],
         winners=winners(rows),
         count=len(runs),
         doubtful=sum(bool(run.result.doubts) for run in runs),

@@ -128,7 +128,7 @@ def test_images_find_their_labels_and_are_divided_by_255():
     assert_solved(result, best := central("multinomial", rows, Y))
     assert result.accuracy == np.mean((rows @ best.reshape(6, 3)).argmax(axis=1) == Y)
     idx("pictures.gz", images), idx("short.gz", Y[:5])
-    for target, cause in ((None, "no file of labels"), ("short.gz", r"90 images.*\(5,\)")):
+    for target, cause in ((None, "no file of labels"), ("short.gz", "5 labels.*90 rows")):
         with pytest.raises(lossnet.InputError, match=cause):
             simulate(**options, data="pictures.gz", target=target)
 

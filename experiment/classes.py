@@ -1,0 +1,76 @@
+"""The classes of all sites, whose labels may be spelt differently from one to the next."""
+
+from collections import Counter
+from collections.abc import Iterable
+from itertools import combinations
+from typing import Any
+
+from ..inputs.errors import InputError, listing, number_text
+from ..protocol.tables import Summary
+
+MAX_CLASSES = 100
+
+Label = float | str
+
+
+def label_text(value: Any) -> str:
+    return number_text(value) if isinstance(value, float) else str(value)
+
+
+def bare(label: Label) -> Label:
+    """Without spaces and a final stop. Letter case may well tell two classes apart, so it stays."""
+    return "".join(label.split()).removesuffix(".") or label if isinstance(label, str) else label
+
+
+def class_of(label: Label, classes: list[Label]) -> Label | None:
+    if label in classes:
+        return label
+    alike = [known for known in classes if bare(known) == bare(label)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def look_alikes(labels: Iterable[Label]) -> str:
+    """In words, those that differ only in case, spacing or a final stop. Empty if none do."""
+    groups: dict[str, list[str]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            groups.setdefault(str(bare(label)).casefold(), []).append(repr(label))
+    found = [" and ".join(group) for group in groups.values() if len(group) > 1]
+    return f"{listing(found, 5)} differ only in case, spacing or a final stop" if found else ""
+
+
+def all_classes(summaries: list[Summary], kind: str, notes: list[str]) -> list[Label]:
+    """Spellings are one class where they differ in spaces or a final stop, and no file has both."""
+    files: dict[Label, set[str]] = {}
+    for summary in summaries:
+        for label in summary.classes:
+            files.setdefault(label, set()).add(summary.source)
+    if len({type(label) for label in files}) > 1:
+        raise InputError(f"some files have numbers as labels and some words: {listing(files)}")
+    groups: dict[Label, list[Label]] = {}
+    for label in sorted(files, key=lambda label: (str(label).endswith("."), label)):
+        groups.setdefault(bare(label), []).append(label)
+    classes: list[Label] = []
+    for group in groups.values():
+        apart = not any(files[a] & files[b] for a, b in combinations(group, 2))
+        classes += group[:1] if apart else group
+    classes.sort()
+    if merged := [f"{x!r} as {class_of(x, classes)!r}" for x in sorted(files) if x not in classes]:
+        notes.append(f"the sites spell their labels differently; took {listing(merged)}")
+    alike, most = look_alikes(classes), 2 if kind == "logistic" else MAX_CLASSES
+    if kind in ("logistic", "multinomial") and not 2 <= len(classes) <= most:
+        raise InputError(
+            f"{kind} needs {'two' if kind == 'logistic' else f'2 to {MAX_CLASSES}'} classes, "
+            f"but the labels are {listing(map(label_text, classes))}" + f"; {alike}" * bool(alike)
+        )
+    if alike:
+        notes.append(f"the labels {alike}, and are fitted as different classes")
+    return classes
+
+
+def class_counts(summaries: list[Summary], classes: list[Label]) -> dict[str, int]:
+    counts: Counter[Label | None] = Counter()
+    for summary in summaries:
+        for label, count in zip(summary.classes, summary.class_counts, strict=True):
+            counts[class_of(label, classes)] += count
+    return {label_text(label): counts[label] for label in classes}

@@ -1,0 +1,164 @@
+"""What a column's cells come to as numbers, labels, names or lists. Every format passes through here."""
+
+import contextlib
+import re
+from collections.abc import Sequence
+from math import nan
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...optim.vectors import Array
+from ..delimited import MISSING, clean, is_number, is_text, parse_number
+from ..errors import number_text
+from .columns import LISTS, NUMBERS, TEXT, TIMES, TRUTHS, Column
+
+TRUTH = {"true": 1.0, "false": 0.0}
+GAPS = MISSING - {"none", "-"}  # among words, these two can be the names of values
+SAMPLE = 1000  # cells that a decision about a column rests on
+
+_TIME = re.compile(
+    r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?|\d\d?:\d\d(:\d\d(\.\d+)?)?"
+)
+_LIST = re.compile(r"\[[-+.,\seEnaN\d]*\]")
+
+
+class BadCell(Exception):
+    def __init__(self, row: int, cell: Any) -> None:
+        self.row, self.cell = row, cell
+
+
+def is_word(cell: Any) -> bool:
+    return isinstance(cell, str) and is_text(cell) and clean(cell).lower() not in TRUTH
+
+
+def texts(column: Column) -> list[str]:
+    """Its first cells as they would be written."""
+    cells = column.cells[:SAMPLE]
+    if column.kind == LISTS:
+        return ["" if cell is None else "[…]" for cell in cells]
+    return [
+        clean(cell) if isinstance(cell, str) else "" if cell != cell else _written(cell)
+        for cell in (cells.tolist() if isinstance(cells, np.ndarray) else cells)
+    ]
+
+
+def _written(number: Any) -> str:
+    return number_text(number) if isinstance(number, float) else str(number)
+
+
+def kind_of(column: Column) -> str:
+    """Text files can hold times and lists only as text."""
+    first = (cell for cell in column.cells[:20] if column.kind == TEXT and isinstance(cell, str))
+    if not (filled := [text for cell in first if (text := clean(cell)).lower() not in MISSING]):
+        return column.kind
+    if all(map(_TIME.fullmatch, filled)):
+        return TIMES
+    return LISTS if all(map(_LIST.fullmatch, filled)) else TEXT
+
+
+def _plain_numbers(cells: Sequence[Any], mark: str) -> Array | None:
+    """The quick way, for strings that Python reads as we would."""
+    with contextlib.suppress(ValueError, TypeError):
+        joined = "\0".join(cells)
+        if "_" in joined or not joined.isascii() or (mark == "," and "." in joined):
+            return None
+        plain = joined.replace(",", ".").split("\0") if mark == "," else cells
+        if len(plain) == len(cells):
+            return np.fromiter(map(float, plain), float, len(cells))
+    return None
+
+
+def as_numbers(column: Column, mark: str, truths: bool = True) -> NDArray[Any]:
+    """With NaN for a missing one. Raises BadCell at the first that is no number."""
+    if column.kind in (NUMBERS, TRUTHS):
+        values: NDArray[Any] = column.cells
+        return values
+    if (quick := _plain_numbers(column.cells, mark)) is not None:
+        return quick
+    known: dict[Any, float] = {}
+    for row, cell in enumerate(column.cells):
+        if cell not in known:
+            number = cell if isinstance(cell, float) else parse_number(cell, mark)
+            if number is None and truths:
+                number = TRUTH.get(clean(cell).lower())
+            if number is None:
+                raise BadCell(row, cell)
+            known[cell] = number
+    return np.array([known[cell] for cell in column.cells], float)
+
+
+def as_names(column: Column, mark: str | None = None) -> list[str]:
+    """Empty for a missing one. Given a decimal mark, each number has one spelling."""
+
+    def name(cell: Any) -> str:
+        if not isinstance(cell, str):
+            return "" if cell != cell else _written(cell)
+        if mark is None:
+            return clean(cell)
+        if (word := clean(cell)).lower() in GAPS:
+            return ""
+        number = parse_number(word, mark) if is_number(word) else None
+        return word if number is None else number_text(number)
+
+    cells = column.cells.tolist() if isinstance(column.cells, np.ndarray) else column.cells
+    known = {cell: name(cell) for cell in set(cells)}
+    return [known.get(cell, "") for cell in cells]
+
+
+def as_labels(column: Column, mark: str) -> NDArray[Any]:
+    """Numbers if all are; else words, with the empty word for a missing one."""
+    with contextlib.suppress(BadCell):
+        return as_numbers(column, mark, truths=False).astype(float)
+    return np.array(["" if name.lower() in GAPS else name for name in as_names(column)])
+
+
+def _listed(cell: Any) -> Array | None:
+    if isinstance(cell, str):
+        if (text := clean(cell)).lower() in MISSING:
+            return None
+        if not _LIST.fullmatch(text):
+            raise ValueError
+        cell = text[1:-1].replace(",", " ").split()
+    if cell is None:
+        return None
+    values = np.asarray(cell)
+    if values.dtype == object and values.size and isinstance(values.flat[0], np.ndarray):
+        values = np.stack(list(values))
+    return values.astype(float).ravel()
+
+
+def as_lists(column: Column, length: int | None) -> Array:
+    """A row for each list, all of one length. Raises BadCell at one that is not."""
+    if isinstance(cells := column.cells, np.ndarray) and cells.dtype.kind in "fiub":
+        flat: Array = cells.reshape(len(cells), -1)
+        if length in (None, flat.shape[1]):
+            return flat
+    found = []
+    for row, cell in enumerate(cells):
+        try:
+            values = _listed(cell)
+        except (ValueError, TypeError, OverflowError):
+            raise BadCell(row, cell) from None
+        if values is not None:
+            length = len(values) if length is None else length
+            if len(values) != length or not length:
+                raise BadCell(row, cell)
+        found.append(values)
+    gap = np.full(length or 1, nan)
+    return np.array([gap if values is None else values for values in found]).reshape(-1, len(gap))
+
+
+def joined(parts: list[Column]) -> Column:
+    """One column from those of several blocks."""
+    if len(parts) == 1:
+        return parts[0]
+    if all(part.kind in (NUMBERS, TRUTHS) for part in parts):
+        return Column(parts[0].kind, np.concatenate([part.cells for part in parts]))
+    each = (
+        p.cells.astype(float).tolist() if p.kind in (NUMBERS, TRUTHS) else p.cells for p in parts
+    )
+    return Column(
+        TIMES if parts[0].kind == TIMES else TEXT, [cell for cells in each for cell in cells]
+    )

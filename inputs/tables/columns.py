@@ -1,0 +1,120 @@
+"""Typed columns: what every format yields, before anything is decided about them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from datetime import date, time, timedelta
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...optim.vectors import Indices
+from ..errors import InputError
+
+NUMBERS, TRUTHS, TEXT, TIMES, LISTS, UNUSABLE = (
+    "numbers", "truth values", "text", "times", "lists", "unusable",
+)  # fmt: skip
+
+
+class Column(NamedTuple):
+    """Numbers and truth values are an array, with NaN where one is missing.
+
+    Text and times are strings, empty where missing; a number that stood among text stays a float.
+    A list is a sequence, or None.
+    """
+
+    kind: str
+    cells: Any
+    why: str = ""  # it is unusable
+
+
+class Block(NamedTuple):
+    """Some rows of a table."""
+
+    source: str
+    rows: Indices  # where each stands in the source
+    columns: Sequence[Column]
+
+
+@dataclass
+class Frame:
+    source: str
+    format: str
+    names: list[str]  # empty strings where the source gives none
+    blocks: Iterable[Block]  # read once
+    index: set[int] = field(default_factory=set)  # columns that the source calls its index
+    labels: Column | None = None  # if they lie beside the columns
+    sites: Column | None = None  # likewise: each row's site
+    guess_index: bool = True
+    matrix: Any = None  # the columns as they lie in one array of numbers, which saves a copy
+    point_may_group: bool = False  # as where cells are parted by semicolons
+    sheet: str | None = None  # the part of its file that was taken
+
+
+def unmasked(data: Any) -> Any:
+    """An array in which what a mask hid is missing."""
+    if not np.ma.is_masked(data):
+        return np.asarray(data)
+    if data.dtype.kind in "fiub":
+        return np.where(np.ma.getmaskarray(data), np.nan, data.data)
+    return np.where(np.ma.getmaskarray(data), None, data.data.astype(object))
+
+
+def _is_gap(cell: Any) -> bool:
+    if isinstance(cell, float):
+        return cell != cell
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType")  # pandas'
+
+
+def _text(cell: Any) -> str | float:
+    if isinstance(cell, bytes):
+        return cell.decode(errors="backslashreplace")
+    # A whole number is the same under either decimal mark, and as text it keeps all its digits.
+    return float(cell) if isinstance(cell, float | Decimal | np.floating) else str(cell)
+
+
+def _from_objects(cells: list[Any]) -> Column:
+    kinds = {type(cell) for cell in cells if not _is_gap(cell)}
+
+    def all_are(*wanted: type) -> bool:
+        return all(issubclass(kind, wanted) for kind in kinds)
+
+    if kinds and all_are(list, tuple, np.ndarray):
+        return Column(LISTS, [None if _is_gap(cell) else cell for cell in cells])
+    if any(issubclass(kind, dict | list | tuple | np.ndarray) for kind in kinds):
+        return Column(UNUSABLE, [""] * len(cells), "holds nested values")
+    if all_are(Real, Decimal) and not any(issubclass(kind, bool) for kind in kinds):
+        try:
+            return Column(NUMBERS, np.array([np.nan if _is_gap(c) else c for c in cells], float))
+        except OverflowError:
+            return Column(UNUSABLE, [""] * len(cells), "holds a number past the range of a float")
+    kind = TIMES if all_are(date, time, timedelta) else TEXT
+    return Column(kind, ["" if _is_gap(cell) else _text(cell) for cell in cells])
+
+
+def column_of(values: Any, source: str) -> Column:
+    """From a sequence or an array of any type. With two axes, each of its rows is a list."""
+    try:
+        array = unmasked(values)
+    except ValueError:  # lists of several lengths
+        return _from_objects(list(values))
+    if array.dtype.kind in "US" and isinstance(values, list | tuple) and array.ndim == 1:
+        return _from_objects(list(values))  # numpy would turn its numbers into text
+    if not array.ndim:
+        raise InputError(f"{source} needs columns of one length, each with a name of its own")
+    if array.ndim > 1:
+        return Column(LISTS, array)
+    if array.dtype.kind in "fiub":
+        return Column(TRUTHS if array.dtype.kind == "b" else NUMBERS, array)
+    if array.dtype.kind in "mM":
+        return Column(TIMES, np.where(np.isnat(array), "", array.astype(str)).tolist())
+    if array.dtype.kind == "c":
+        return Column(UNUSABLE, [""] * len(array), "holds complex numbers")
+    return _from_objects(array.tolist())
+
+
+def one_block(source: str, columns: Sequence[Column]) -> list[Block]:
+    if len({len(column.cells) for column in columns}) != 1:
+        raise InputError(f"{source} needs columns of one length, each with a name of its own")
+    return [Block(source, np.arange(len(columns[0].cells)) + 1, columns)]
