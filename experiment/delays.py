@@ -1,4 +1,4 @@
-"""Each node's delay: 1, or from an attribute, then a table, then the choice of stragglers."""
+"""Each node's delay and bandwidth, from an attribute, a table, or the choice of stragglers."""
 
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -6,8 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.errors import InputError
-from ..inputs.graphs.delays import LONGEST, SHORTEST, attribute_delay, read_node_delays
+from ..inputs.errors import InputError, listing
+from ..inputs.graphs.cells import node_name
+from ..inputs.graphs.delays import (
+    LONGEST,
+    SHORTEST,
+    attribute_delay,
+    attribute_of,
+    read_node_delays,
+)
+from ..inputs.rates import megabits, read_bandwidths
 from ..optim.vectors import Array
 from .options import Options
 
@@ -59,3 +67,42 @@ def node_delays(
         slow = set(order[: max(1, round(options.stragglers * len(names)))].tolist())
     delays[sorted(slow)] = options.slowdown
     return delays, sorted(slow)
+
+
+def uplinks(
+    find: Finder,
+    names: list[str],
+    data: list[Mapping[Any, Any]],
+    options: Options,
+    notes: list[str],
+) -> Array | None:
+    """Each node's bandwidth in Mbit a second."""
+    if options.bandwidth is None:
+        return None
+    rates = np.full(len(names), np.nan)
+    if attribute := options.bandwidth_attribute:
+        for k, name in enumerate(names):
+            given = attribute_of(
+                data[k], attribute, f"--bandwidth is no rate or file, and node {name}"
+            )
+            if (rate := megabits(given, attribute)) is None:
+                raise InputError(
+                    f"node {name} has {attribute} = {given!r}, which is no rate above 0 with a unit, "
+                    "such as 100Mbit"
+                )
+            rates[k] = rate
+    elif "bandwidth" in options.files():
+        for where, name, rate in read_bandwidths(
+            Path(options.bandwidth), options.graph_reading, notes
+        ):
+            k = find(name if name in names else node_name(name), where)
+            if rates[k] != rate and not np.isnan(rates[k]):
+                raise InputError(
+                    f"{where}: node {name!r} is listed twice, with different bandwidths"
+                )
+            rates[k] = rate
+    else:
+        rates[:] = float(options.bandwidth.removesuffix("Mbit"))
+    if absent := [name for name, rate in zip(names, rates, strict=True) if np.isnan(rate)]:
+        raise InputError(f"{options.bandwidth} has no bandwidth for node {listing(absent)}")
+    return rates

@@ -14,15 +14,15 @@ import numpy as np
 from ..inputs.delimited import clean
 from ..inputs.errors import InputError, listing, suggest
 from ..inputs.graphs.cells import Parsed
-from ..inputs.graphs.delays import attribute_delay
+from ..inputs.graphs.delays import attribute_delay, is_unanswered
 from ..inputs.graphs.generators import check_size, generate, is_generated
 from ..inputs.graphs.matrices import from_matrix
 from ..inputs.graphs.sources import read_graph
 from ..optim.spectral import Spectrum
 from ..optim.vectors import Array, Indices
-from .delays import node_delays
+from .delays import node_delays, uplinks
 from .options import Options
-from .regions import table_round_trips
+from .regions import note_unit, table_round_trips
 from .values import duration
 
 SHORTEST_RTT = 0.02  # ms; with none at all, exchanges would never end
@@ -36,9 +36,13 @@ class Network:
     delay: Array  # τ of each edge
     stragglers: list[int]
     read: tuple[str, ...] = ()  # what the inputs were taken for, in words
-    rtt: Array | None = (
-        None  # under physical time, in ms; `delay` is then what an exchange should take
-    )
+    rtt: Array | None = None  # under physical time, in ms; `delay` is then an exchange's time
+    megabits: Array | None = None  # a second, on each node's uplink
+
+    @property
+    def uplink(self) -> Array:
+        """Bytes a millisecond."""
+        return np.full(len(self.names), np.inf) if self.megabits is None else 125 * self.megabits
 
     @cached_property
     def index(self) -> Mapping[str, int]:
@@ -77,7 +81,23 @@ def given_graph(options: Options, notes: list[str]) -> Parsed:
     return read_graph(Path(source), options.graph_reading, notes)
 
 
+def _check_flags(options: Options) -> None:
+    files = options.files()
+    if options.rtt_column and "rtt" not in files:
+        raise InputError(
+            "--rtt-column needs a table in --rtt FILE; name an attribute in --rtt itself"
+        )
+    scaled = options.node_delay or options.edge_delay or options.rtt_attribute or "rtt" in files
+    if options.delay_scale != 1 and not scaled:
+        raise InputError(
+            "--delay-scale needs --node-delay, --edge-delay, or a file or attribute in --rtt"
+        )
+    if options.graph_format != "auto" and not {"graph", "rtt"} & set(files):
+        raise InputError("--graph-format needs a file in --graph or --rtt")
+
+
 def build_network(options: Options, notes: list[str]) -> Network:
+    _check_flags(options)
     graph, kind = given_graph(options, notes)
     if not len(graph):
         raise InputError("the graph has no nodes")
@@ -120,7 +140,8 @@ def build_network(options: Options, notes: list[str]) -> Network:
     elif not options.rtt_attribute:
         link = np.full(len(edges), 1e3 * duration(options.rtt or 0))
     rtt = np.maximum(link, SHORTEST_RTT)
-    return Network(names, edges, own, rtt, stragglers, told, rtt)
+    rates = uplinks(bare.find, names, [graph.nodes[n] for n in nodes], options, notes)
+    return Network(names, edges, own, rtt, stragglers, told, rtt, rates)
 
 
 def _merge_edges(
@@ -130,22 +151,28 @@ def _merge_edges(
     options: Options,
     notes: list[str],
 ) -> dict[tuple[int, int], float]:
-    """Each edge once, with its own delay. Of parallel edges the quickest counts."""
-    lengths: dict[tuple[int, int], float] = {}
+    """Each edge once. Of parallel edges the quickest counts, but of round trips their mean."""
+    lengths: dict[tuple[int, int], list[float]] = {}
     arcs = set()
     loops = 0
+    attribute, pings = options.edge_delay or options.rtt_attribute, options.rtt_attribute
+    unanswered = []
     for a, b, data in graph.edges(data=True):
         i, j = place[a], place[b]
         if i == j:
             loops += 1
             continue
         arcs.add((i, j))
-        length = 0.0
-        if attribute := options.edge_delay or options.rtt_attribute:
-            what = f"edge {names[i]}-{names[j]}"
-            length = attribute_delay(data, attribute, what) * options.delay_scale
-        key = (i, j) if i < j else (j, i)
-        lengths[key] = min(length, lengths.get(key, length))
+        what, found = f"edge {names[i]}-{names[j]}", lengths.setdefault((min(i, j), max(i, j)), [])
+        if pings and is_unanswered(data, pings):
+            unanswered.append((found, data, what))
+        else:
+            found.append(
+                attribute_delay(data, attribute, what) * options.delay_scale if attribute else 0.0
+            )
+    for found, data, what in unanswered:
+        if not found:
+            attribute_delay(data, str(pings), what)  # which says what it lacks
     one_way = sorted(arc for arc in arcs if arc[::-1] not in arcs) if graph.is_directed() else []
     if one_way and not options.undirected:
         shown = listing((f"{names[i]}→{names[j]}" for i, j in one_way), 3)
@@ -156,10 +183,18 @@ def _merge_edges(
     if repeats := graph.number_of_edges() - loops - len(lengths):
         notes.append(
             f"graph: merged {repeats} edges that were repeated or listed in both directions"
+            + (
+                "; their mean round trip counts"
+                if pings
+                else "; the quickest counts" * bool(attribute)
+            )
         )
     if loops:
         notes.append(f"graph: dropped {loops} self-loops")
-    return lengths
+    if unanswered:
+        notes.append(f"graph: left out {len(unanswered)} measurements that have no {pings}")
+    note_unit(pings or "", options, notes)
+    return {key: sum(each) / len(each) if pings else min(each) for key, each in lengths.items()}
 
 
 def connected_parts(nodes: Any, edges: Indices) -> list[list[int]]:

@@ -118,8 +118,10 @@ class Options:
 
     rtt: str | None = _option("delays", SETTING, None, v.round_trips, "TIME|FILE|ATTRIBUTE",
         "physical time: the round trips; a table of regions or an edge attribute is in ms")
-    bandwidth: str | None = _option("delays", SETTING, None, v.bandwidth, "RATE",
-        "physical time: each node's uplink, such as 100Mbit")
+    rtt_column: str | None = _option("delays", SETTING, None, v.text, "NAME",
+        "which column of a table of pings to take")
+    bandwidth: str | None = _option("delays", SETTING, None, v.bandwidth, "RATE|FILE|ATTRIBUTE",
+        "physical time: each node's uplink, such as 100Mbit; or a table of node, bandwidth")
     compute: str | None = _option("delays", SETTING, None, v.compute_time, "TIME|measured",
         "physical time: one pass over an average node's rows")
     stragglers: float = _option("delays", SETTING, 0.0, v.share, "SHARE",
@@ -133,7 +135,7 @@ class Options:
     edge_delay: str | None = _option("delays", SETTING, None, v.text, "ATTRIBUTE",
         "the edge attribute of the graph that gives delays")
     delay_scale: float = _option("delays", SETTING, 1.0, v.positive, "X",
-        "units of delay for each 1 of those attributes")
+        "units of delay for each 1 of those attributes, or ms for each 1 of --rtt's numbers")
     jitter: str | None = _option("delays", SETTING, None, v.jitter, "KIND",
         "uniform[:WIDTH], exponential[:SHARE] or pareto[:SHAPE]")
     fault: tuple[str, ...] = _option("delays", SETTING, (), v.repeated, "SPEC",
@@ -287,6 +289,11 @@ class Options:
         return self.rtt if plain else None
 
     @property
+    def bandwidth_attribute(self) -> str | None:
+        named = self.bandwidth and not v.is_rate(self.bandwidth)
+        return self.bandwidth if named and not re.search(r"[./]", str(self.bandwidth)) else None
+
+    @property
     def graph_reading(self) -> GraphReading:
         weighted = bool(self.edge_delay or self.rtt_attribute)
         return GraphReading(self.graph_format, self.encoding, self.decimal, weighted)
@@ -304,6 +311,8 @@ class Options:
         found = {}
         if self.rtt and not v.is_duration(self.rtt) and not self.rtt_attribute:
             found["rtt"] = self.rtt, ""
+        if self.bandwidth and not v.is_rate(self.bandwidth) and not self.bandwidth_attribute:
+            found["bandwidth"] = self.bandwidth, ""
         # A column's name may have a dot or a slash too. `anchored` tells, by looking for the file.
         if isinstance(self.target, str) and self.target.startswith(("/", "./", "../")):
             found["target"] = self.target, ""

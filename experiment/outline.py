@@ -111,7 +111,8 @@ class Outline:
     def specs(self) -> list[NodeSpec]:
         network = self.network
         own = network.node_delay.tolist()
-        specs = [NodeSpec(k, name, [], own[k]) for k, name in enumerate(network.names)]
+        rates = network.uplink.tolist()
+        specs = [NodeSpec(k, name, [], own[k], rates[k]) for k, name in enumerate(network.names)]
         edges = zip(network.edges.tolist(), network.delay.tolist(), strict=True)
         rtt = [0.0] * len(network.edges) if network.rtt is None else network.rtt.tolist()
         for number, ((i, j), delay) in enumerate(edges):
@@ -125,9 +126,8 @@ class Outline:
 
 
 def _physics(options: Options) -> Physics:
-    rate = 125 * float(options.bandwidth.removesuffix("Mbit")) if options.bandwidth else inf
     measured = options.compute == "measured"
-    return Physics(rate, 0.0 if measured else 1e3 * duration(options.compute or 0), measured)
+    return Physics(0.0 if measured else 1e3 * duration(options.compute or 0), measured)
 
 
 def _physical_notes(options: Options, network: Network, faults: tuple[Fault, ...]) -> list[str]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..methods.base import Node
 from ..node import probe
-from ..node.machine import rest_time
 from ..node.schedules.schedule import Loads
 from ..optim.vectors import Array
 from ..protocol.compression import vector_size
@@ -64,13 +63,13 @@ def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Tim
         return Timing(rtt, np.maximum(work, 0.01), 0.0, LEAST_PATIENCE)
     size = vector_size(outline.options.compress, problem.dim, outline.settings.width)
     wire, degree = (
-        (HEADER + method.vectors * size) / physics.bandwidth,
+        (HEADER + method.vectors * size) / network.uplink,
         graph.at_nodes(np.ones(len(rtt))),
     )
     quickest = np.full(graph.n, inf)
     for end in (graph.i, graph.j):
         np.minimum.at(quickest, end, rtt)
-    node_time = np.maximum(work, quickest + rest_time(physics, 0.0, size))
+    node_time = np.maximum(work, quickest + size / network.uplink)
     beside, floor = method.has_clock and outline.schedule.agent.has_deadlines, 0.0
     if beside:
         # Exchanges far quicker than gradients are wasted, unless the gradients wait for them.
@@ -79,5 +78,5 @@ def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Tim
     elif method.has_clock:
         node_time = np.maximum(node_time, degree * wire + work)
     delay = outline.schedule.exchange_time(graph, Loads(rtt, work * (not beside), wire))
-    burst = degree * (longest * network.node_delay + 8 * numbers / physics.bandwidth)
+    burst = degree * (longest * network.node_delay + 8 * numbers / network.uplink)
     return Timing(delay, node_time, floor, LEAST_PATIENCE + 2 * float(burst.max() + rtt.max()))

@@ -1,5 +1,6 @@
 """Which node stands in which region of a table of round trips."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..inputs.delimited import clean
 from ..inputs.errors import InputError, listing, suggest
-from ..inputs.graphs.cells import is_id
+from ..inputs.graphs.cells import UnknownLayout, is_id
 from ..inputs.graphs.delays import read_round_trips
 from ..optim.vectors import Array, Indices
 from .options import Options
@@ -33,6 +34,15 @@ def _place(
     return wanted, how
 
 
+def note_unit(name: str, options: Options, notes: list[str]) -> None:
+    unit = re.search(r"(?i)[\W_](?:(ns)|([uµ]s|usec|micros\w*)|s|secs?|seconds)\W*$", name)
+    if unit and options.delay_scale == 1:
+        scale = "1e-6" if unit[1] else "0.001" if unit[2] else "1000"
+        notes.append(
+            f"the round trips in {name!r} are taken as ms; if it names their unit, give --delay-scale {scale}"
+        )
+
+
 def table_round_trips(
     options: Options,
     names: list[str],
@@ -42,17 +52,29 @@ def table_round_trips(
 ) -> tuple[Array, str]:
     """Each edge's round trip in ms, the mean of its two directions; and what was read, in words."""
     path = Path(str(options.rtt))
-    regions, times, kind = read_round_trips(path, options.graph_reading, notes)
-    places, how = _place(names, data, regions, str(path))
+    how = options.graph_reading
+    flagless = "graph" in options.files()  # --graph-format is then that file's
+    try:
+        how = how._replace(format="auto") if flagless else how
+        regions, times, kind, column = read_round_trips(path, how, options.rtt_column, notes)
+    except UnknownLayout as error:
+        if not flagless:
+            raise
+        raise InputError(
+            f"{error.cause}; give it the header source,target,rtt, or as a matrix the same names "
+            "on its rows and columns"
+        ) from None
+    note_unit(column, options, notes)
+    places, placed = _place(names, data, regions, str(path))
     found = []
     for i, j in edges.tolist():
         if (pair := frozenset((places[i], places[j]))) not in times:
             raise InputError(
                 f"{path} has no round trip from {places[i]} to {places[j]}, "
-                f"where the neighbours {names[i]} and {names[j]} are placed ({how})"
+                f"where the neighbours {names[i]} and {names[j]} are placed ({placed})"
             )
-        found.append(sum(times[pair]) / len(times[pair]))
+        found.append(options.delay_scale * sum(times[pair]) / len(times[pair]))
     used = listing(dict.fromkeys(places), 12)
     return np.array(
         found
-    ), f"{path.name}: {kind}, {len(regions)} regions; nodes are placed {how} in {used}"
+    ), f"{path.name}: {kind}, {len(regions)} regions; nodes are placed {placed} in {used}"

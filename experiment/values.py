@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ..inputs.errors import number_text, suggest
+from ..inputs.rates import megabits
 from ..methods.parameters import Parameter
 
 Parser = Callable[[Any], Any]
@@ -137,15 +138,22 @@ def compute_time(value: Any) -> str:
     return "measured" if str(value).strip().lower() == "measured" else _milliseconds(value)
 
 
-def bandwidth(value: Any) -> str:
-    match = re.fullmatch(
-        r"\s*([0-9.]+(?:e[-+]?[0-9]+)?)\s*([kKmMgG]?)((?i:bits?(?:/s)?)|bps|b/s|B/s|Bps)\s*",
-        str(value),
+def is_rate(value: Any) -> bool:
+    """Or meant as one. A file or an attribute does not begin like a number and end like a unit."""
+    return bool(
+        re.fullmatch(r"\s*[-+]?[0-9.,]+(e[-+]?[0-9]+)?\s*[A-Za-z]*(/s|/sec)?\s*", str(value))
     )
-    if not match:
-        raise ValueError("must be a rate such as 100Mbit, 1Gbit or 12MB/s")
-    scale = {"": 1e-6, "k": 1e-3, "m": 1, "g": 1e3}[match[2].lower()]
-    return f"{positive(match[1]) * scale * (8 if match[3] in ('B/s', 'Bps') else 1):.12g}Mbit"
+
+
+def bandwidth(value: Any) -> str:
+    """A rate, a file or an attribute."""
+    if not is_rate(value) and isinstance(value, str | os.PathLike) and str(value).strip():
+        return str(value).strip()
+    if "," in str(value) or (found := megabits(value)) is None:
+        raise ValueError(
+            "must be a rate above 0 such as 100Mbit or 12MB/s, a file, or an attribute"
+        )
+    return f"{found:.12g}Mbit"
 
 
 def compressor(value: Any) -> str | None:

@@ -96,8 +96,7 @@ class Host:
             agent.blank()
         self.agents[agent.index] = agent
         if physics := self.settings.physics:
-            rtts = [end.rtt for end in spec.edges]
-            agent.machine = self.machines[agent] = Machine(agent, physics, rtts, self.time)
+            agent.machine = self.machines[agent] = Machine(agent, physics, spec, self.time)
         return agent
 
     def link_up(self, agent: Agent, edge: Edge, now: float, send: Send) -> None:

@@ -9,27 +9,23 @@ from typing import Any
 
 from ..protocol.compression import vector_size
 from ..protocol.messages import Message, frame_size
-from ..protocol.specs import Physics
+from ..protocol.specs import NodeSpec, Physics
 from .schedules.agent import Agent, Alarm, Edge, Send
 
 Then = Callable[[float, Any], None]
 
 
-def rest_time(physics: Physics, quickest_rtt: float, size: float) -> float:
-    """Gradients that outran the network would only be spent on old news."""
-    return quickest_rtt + size / physics.bandwidth
-
-
 class Machine:
     def __init__(
-        self, agent: Agent, physics: Physics, rtts: list[float], time: Callable[[], float]
+        self, agent: Agent, physics: Physics, spec: NodeSpec, time: Callable[[], float]
     ) -> None:
         self.agent, self.physics, self.time = agent, physics, time
-        node = agent.method.node
+        node, self.bandwidth = agent.method.node, spec.bandwidth
         self.pass_time = physics.compute * node.objective.share(node.nodes)
         self.width = agent.settings.width
         size = vector_size(agent.settings.compress, node.objective.dim, self.width)
-        self.rest = rest_time(physics, min(rtts, default=0.01), size)
+        # Gradients that outran the network would only be spent on old news.
+        self.rest = min((end.rtt for end in spec.edges), default=0.01) + size / self.bandwidth
         self.free_at = 0.0
         self.waits = False  # before the run, and to end it in a hurry, nothing takes time
         self.shown: Any = None  # the state from before the work in progress, if that changed it
@@ -67,7 +63,7 @@ class Machine:
             now = self.time()
             if self.waits:
                 size = frame_size(message, self.width)
-                self.free_at = max(self.free_at, now) + size / self.physics.bandwidth
+                self.free_at = max(self.free_at, now) + size / self.bandwidth
                 last = max(last, self.free_at + self.agent.jittered(rtt / 2))
                 self.waited += last - now
                 self.messages += 1

@@ -1,5 +1,6 @@
 """What a host is told so that it can build its agents."""
 
+from math import inf
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,7 +16,6 @@ from .tables import LocalFile
 class Physics(Note, frozen=True):
     """Physical time, in which a unit is a millisecond."""
 
-    bandwidth: float  # bytes a unit, on each node's uplink
     compute: float  # units for a pass over an average node's rows
     measured: bool = False  # work takes what it really takes instead
 
@@ -61,6 +61,7 @@ class NodeSpec(Note, frozen=True):
     name: str
     edges: list[EdgeSpec]
     delay: float = 1.0  # the node's own, which a gradient takes
+    bandwidth: float = inf  # of its uplink under physical time, in bytes a unit
 
 
 class SparseRows(Note, frozen=True):

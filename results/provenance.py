@@ -19,6 +19,7 @@ from ..experiment.options import ROLES, STUDY, Options, read_experiment
 from ..experiment.places import located, note_origin, origin_of, outside, relative
 from ..experiment.problem import reading_of
 from ..experiment.user_code import pickled
+from ..inputs.graphs.delays import attribute_delay
 from ..inputs.tables.numpy_files import save_table
 from ..inputs.tables.sources import read_table
 from .digests import checksums, file_digest, input_files
@@ -146,11 +147,15 @@ def rehome(folder: Path) -> None:
 def _graph_json(graph: "nx.Graph[Any]", options: Options) -> str:
     def kept(data: Mapping[Any, Any], attribute: str | None) -> dict[str, float]:
         return {
-            str(k): float(v) for k, v in data.items() if str(k).lower() == str(attribute).lower()
+            str(k): attribute_delay(data, k, "the graph")
+            for k in data
+            if str(k).lower() == str(attribute).lower()
         }
 
+    uplink = options.bandwidth_attribute or ""
     nodes = [
         {**kept(data, options.node_delay), "id": str(n)}
+        | {str(k): str(v) for k, v in data.items() if str(k).lower() == uplink.lower()}
         | ({"region": str(data["region"])} if "region" in data else {})
         for n, data in graph.nodes(data=True)
     ]

@@ -18,10 +18,10 @@ class RunKeywords(TypedDict, total=False):
     problem: Any
     """average, ridge, logistic, multinomial, or file.py:name (default: average)"""
     data: Any
-    """CSV, TSV, LIBSVM, IDX, .npy, .npz, .mat, .mtx, Parquet or xlsx;  a folder, or a path with
-    {node}, for one file per node"""
+    """CSV, TSV, LIBSVM, IDX, .npy, .npz, .mat, .mtx, Parquet or xlsx, or LEAF's JSON; a folder,
+    or a path with {node}, for one file per node; a folder of Spark's or Dask's parts"""
     target: Any
-    """the label column: its name, its number from 1, or last"""
+    """the label column: its name, its number from 1, or last; or a file of labels"""
     test: Any
     """rows to score the nodes on: a table like --data, or a share of it such as 20%"""
     l2: float | None
@@ -39,7 +39,7 @@ class RunKeywords(TypedDict, total=False):
     categorical: str | Iterable[str | int] | None
     """columns that become one 0/1 column for each value; auto takes all columns of words"""
     sheet: str | PathLike[str] | None
-    """the sheet of a workbook that has several"""
+    """the sheet of a workbook, or the struct of a MATLAB file, that has several"""
     missing: Literal["refuse", "drop"] | None
     """what to do about rows with a missing value (default: refuse)"""
     header: Literal["auto", "yes", "no"] | None
@@ -72,8 +72,10 @@ class RunKeywords(TypedDict, total=False):
     """how vectors travel: float32, int8 or topk:SHARE"""
     rtt: str | PathLike[str] | None
     """physical time: the round trips; a table of regions or an edge attribute is in ms"""
-    bandwidth: str | None
-    """physical time: each node's uplink, such as 100Mbit"""
+    rtt_column: str | PathLike[str] | None
+    """which column of a table of pings to take"""
+    bandwidth: str | PathLike[str] | None
+    """physical time: each node's uplink, such as 100Mbit; or a table of node, bandwidth"""
     compute: str | None
     """physical time: one pass over an average node's rows"""
     stragglers: float | str | None
@@ -89,7 +91,8 @@ class RunKeywords(TypedDict, total=False):
     edge_delay: str | PathLike[str] | None
     """the edge attribute of the graph that gives delays"""
     delay_scale: float | None
-    """units of delay for each 1 of those attributes (default: 1.0)"""
+    """units of delay for each 1 of those attributes, or ms for each 1 of --rtt's numbers
+    (default: 1.0)"""
     jitter: str | None
     """uniform[:WIDTH], exponential[:SHARE] or pareto[:SHAPE]"""
     fault: str | Sequence[str] | None

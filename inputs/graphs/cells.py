@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import networkx as nx
 
 from ..delimited import parse_number
+from ..errors import InputError
 
 if TYPE_CHECKING:
     Graph: TypeAlias = nx.Graph[Any]
@@ -32,6 +33,14 @@ class Parsed(NamedTuple):
 
     graph: Graph
     format: str
+
+
+class UnknownLayout(InputError):
+    """A table that fits no format, or several. What to do about it depends on who reads it."""
+
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(f"{cause}; {advice}" if advice else cause)
+        self.cause = cause
 
 
 class Unfit(Exception):

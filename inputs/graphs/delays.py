@@ -6,26 +6,42 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..delimited import clean, is_text, open_sheet, parse_number
-from ..errors import InputError, listing
+from ..errors import InputError, listing, suggest
 from .cells import GraphReading, is_id, node_name, quantity
 from .sources import read_graph
 
 SHORTEST, LONGEST = 1e-6, 1e12
 
 
-def attribute_delay(data: Mapping[Any, Any], attribute: str, what: str) -> float:
+def attribute_of(data: Mapping[Any, Any], attribute: str, what: str) -> Any:
     key = attribute if attribute in data else None
     key = key or next((k for k in data if str(k).lower() == attribute.lower()), None)
     if key is None:
         raise InputError(f"{what} has no attribute {attribute!r}; it has {listing(data) or 'none'}")
-    given: Any = quantity(data[key]) if isinstance(data[key], str) else data[key]
+    return data[key]
+
+
+def _number(value: Any) -> float:
+    """NaN for anything else. A list holds repeated measurements."""
+    if isinstance(value, list) and value and not any(isinstance(each, list) for each in value):
+        return sum(map(_number, value)) / len(value)
+    given: Any = quantity(value) if isinstance(value, str) else value
     try:
-        value = float(given)
+        return float(given)
     except (TypeError, ValueError, OverflowError):
-        value = math.nan
-    if not 0 <= value <= LONGEST:
-        raise InputError(f"{what} has {attribute} = {data[key]!r}, which is not a delay")
+        return math.nan
+
+
+def attribute_delay(data: Mapping[Any, Any], attribute: str, what: str) -> float:
+    if not 0 <= (value := _number(given := attribute_of(data, attribute, what))) <= LONGEST:
+        raise InputError(f"{what} has {attribute} = {given!r}, which is not a delay")
     return value
+
+
+def is_unanswered(data: Mapping[Any, Any], attribute: str) -> bool:
+    """Whether a ping's cell is empty, or says that it is missing."""
+    found = [value for key, value in data.items() if str(key).lower() == attribute.lower()]
+    return all(value is None or value != value for value in found)
 
 
 def read_node_delays(
@@ -66,20 +82,43 @@ class RoundTrips(NamedTuple):
     regions: list[str]
     times: dict[frozenset[str], list[float]]  # in ms, for a pair of regions or within one
     format: str
+    column: str
 
 
-def read_round_trips(path: Path, how: GraphReading, notes: list[str]) -> RoundTrips:
-    table, kind = read_graph(path, how._replace(format="auto", weighted=True), notes)
+def _column(path: Path, rows: list[Mapping[Any, Any]], wanted: str | None) -> str:
+    keys = list(dict.fromkeys(str(key) for row in rows for key in row))
+    if wanted is not None:
+        if wanted.lower() not in map(str.lower, keys):
+            raise InputError(
+                f"--rtt-column: {path} has no column {wanted!r}; {suggest(wanted, keys)}"
+            )
+        return wanted
+    numeric = [key for key in keys if any(_number(row.get(key)) >= 0 for row in rows[:1000])]
+    named = [key for key in numeric if key.lower().startswith(("rtt", "weight", "ping"))]
+    if len(found := named or numeric or keys) > 1:
+        raise InputError(
+            f"{path} has the columns {listing(numeric or keys, 14)}; name one with --rtt-column"
+        )
+    if not found:
+        raise InputError(f"{path} holds no round trips")
+    return found[0]
+
+
+def read_round_trips(
+    path: Path, how: GraphReading, column: str | None, notes: list[str]
+) -> RoundTrips:
+    table, kind = read_graph(path, how._replace(weighted=True), notes)
+    edges = list(table.edges(data=True))
+    column = _column(path, [attributes for _, _, attributes in edges], column)
+    answered = [edge for edge in edges if not is_unanswered(edge[2], column)]
+    if lost := len(edges) - len(answered):
+        notes.append(
+            f"{path.name}: left out {lost} of {len(edges)} measurements that have no {column}"
+        )
     times: dict[frozenset[str], list[float]] = {}
-    for a, b, attributes in table.edges(data=True):
-        what = f"{path}: the entry from {a} to {b}"
-        named = [
-            key for key in attributes if str(key).lower().startswith(("rtt", "weight", "ping"))
-        ]
-        if len(keys := named or list(attributes)) != 1:
-            raise InputError(f"{what} must be one number, but has {listing(keys) or 'none'}")
-        pair = frozenset((clean(str(a)), clean(str(b))))
-        times.setdefault(pair, []).append(attribute_delay(attributes, keys[0], what))
+    for a, b, attributes in answered:
+        time = attribute_delay(attributes, column, f"{path}: the entry from {a} to {b}")
+        times.setdefault(frozenset((clean(str(a)), clean(str(b)))), []).append(time)
     for region, time in table.graph.get("diagonal", {}).items():
         times[frozenset([clean(str(region))])] = [time]
     regions = [clean(str(region)) for region in table]
@@ -87,4 +126,4 @@ def read_round_trips(path: Path, how: GraphReading, notes: list[str]) -> RoundTr
         regions.sort(key=float)
     if not times:
         raise InputError(f"{path} holds no round trips")
-    return RoundTrips(regions, times, kind)
+    return RoundTrips(regions, times, kind, column)

@@ -63,7 +63,10 @@ class Edges:
     @property
     def has_names(self) -> bool:
         """Whether the ends look like nodes, and not like weights."""
-        return all(is_id(name) or quantity(name) is None for name in self.nodes)
+        named = [name for name in self.nodes if is_id(name) or quantity(name) is None]
+        # Among words, NA and None are regions too.
+        worded = any(not is_id(name) for name in named)
+        return all(worded and name.isalpha() for name in self.nodes.difference(named))
 
     @property
     def tidy(self) -> bool:

@@ -42,6 +42,8 @@ def from_json(data: Any, path: Path, how: GraphReading) -> Parsed:
         return from_cells(
             path, [["", *data["columns"]], *([label, *row] for label, row in rows)], how
         )
+    if (paired := _paired(data)) is not None:
+        return Parsed(paired, "JSON with a key for each pair")
     inner = [value for value in data.values() if isinstance(value, dict | list) and value]
     if len(inner) == 1 and not _names(inner[0]) & set(data):  # a wrapper, such as {"data": …}
         return from_json(inner[0], path, how)
@@ -50,6 +52,32 @@ def from_json(data: Any, path: Path, how: GraphReading) -> Parsed:
 
 def _names(value: Any) -> set[str]:
     return {str(item) for item in value}
+
+
+def _halves(keys: list[str], mark: str) -> list[tuple[str, str]] | None:
+    """Names may hold the mark too, as us-east-1 does, if all hold it equally often."""
+    pieces = [key.strip("()[] ").split(mark) for key in keys]
+    if len(sizes := {len(each) for each in pieces}) > 1 or (size := sizes.pop()) % 2:
+        return None
+    ends = [(mark.join(p[: size // 2]), mark.join(p[size // 2 :])) for p in pieces]
+    pairs = [(a.strip("'\" "), b.strip("'\" ")) for a, b in ends]
+    names = {name for pair in pairs for name in pair}
+    return pairs if "" not in names and len(names) <= len(pairs) + 1 else None  # or it is in parts
+
+
+def _paired(data: dict[str, Any]) -> Graph | None:
+    """From {"0-1": 12.5, …}, whose values may also be lists of measurements, or attributes."""
+    if any(isinstance(v, dict | list) and _names(v) & data.keys() for v in data.values()):
+        return None  # a nested table, or adjacency lists
+    marks = ("<->", "->", "→", "--", "|", ",", ":", "/", " to ", "_to_", " - ", " ", "_", "-")
+    if not (pairs := next(filter(None, (_halves(list(data), mark) for mark in marks)), None)):
+        return None
+    graph: Graph = nx.MultiGraph()
+    for (a, b), value in zip(pairs, data.values(), strict=True):
+        for each in value if isinstance(value, list) else [value]:
+            if each is not None:
+                graph.add_edges_from([(a, b, each if isinstance(each, dict) else {"weight": each})])
+    return graph
 
 
 def _from_list(data: list[Any], path: Path, how: GraphReading) -> Parsed:
@@ -97,6 +125,8 @@ def _nested(data: dict[str, dict[str, Any]]) -> Graph:
         for target, value in row.items():
             if isinstance(value, dict):
                 graph.add_edges_from([(source, target, value)])
+            elif isinstance(value, list):  # repeated measurements
+                graph.add_edges_from([(source, target, {"weight": value})] if value else [])
             elif (weight := 0.0 if value is None else quantity(str(value))) is None or (
                 weight < 0 and source != target
             ):

@@ -12,12 +12,13 @@ from typing import Any, TypeVar
 
 import networkx as nx
 
-from ..delimited import Row, clean, is_text, sheet_of
+from ..delimited import Row, clean, decimal_mark, is_text, sheet_of
 from ..errors import InputError
 from ..files import suffix
-from .cells import Graph, GraphReading, Parsed, Unfit, counts_up, is_id, node_name
+from .cells import Graph, GraphReading, Parsed, Unfit, UnknownLayout, counts_up, is_id, node_name
 from .edge_rows import Edges, as_edges, as_lists
 from .generators import MAX_EDGES, check_size
+from .markdown import markdown_table
 from .matrices import from_matrix
 from .matrix_rows import Matrix, as_matrix
 
@@ -51,6 +52,9 @@ class Rows:
 
 
 def from_text(path: Path, text: str, how: GraphReading, notes: list[str]) -> Parsed:
+    if (table := markdown_table(path, text)) is not None:
+        found = from_cells(path, table, how, written=True)
+        return Parsed(found.graph, f"{found.format} in Markdown")
     lines = re.sub(r"(?<=\d) (?=ms\b)", "", text).split("\n")
     check_size(str(path), 1, (len(lines) - 1000) / 2 if len(lines) > 2 * MAX_EDGES else 0)
     attributes = _take_attributes(path, lines)
@@ -103,12 +107,14 @@ def decide(given: Rows, how: GraphReading) -> Parsed:
     readings = _readings(given, how, asked)
     if not readings:
         reasons = "; ".join(f"as {_NAMES[name]}, {why}" for name, why in given.unfit.items())
-        raise InputError(f"{given.path} fits no format of a graph: {reasons}; see --graph-format")
+        raise UnknownLayout(
+            f"{given.path} fits no format of a graph: {reasons}", "see --graph-format"
+        )
     first, *others = readings.values()
     if any(_edge_set(other.graph) != _edge_set(first.graph) for other in others):
-        raise InputError(
-            f"{given.path} may be {' or '.join(_NAMES[name] for name in readings)}; "
-            f"give --graph-format {' or '.join(readings)}"
+        raise UnknownLayout(
+            f"{given.path} may be {' or '.join(_NAMES[name] for name in readings)}",
+            f"give --graph-format {' or '.join(readings)}",
         )
     return first
 
@@ -137,9 +143,9 @@ def _readings(given: Rows, how: GraphReading, asked: str) -> dict[str, Parsed]:
     if not forced and "labels" in given.unfit.get("matrix", ""):  # a table of numbers all the same
         edges = {name: one for name, one in edges.items() if one.named or one.tidy}
     if matrix is not None and matrix.doubt and not forced:
-        raise InputError(
-            f"{given.path}: {matrix.doubt}; if they are different nodes and not two spellings, "
-            "give --graph-format matrix"
+        raise UnknownLayout(
+            f"{given.path}: {matrix.doubt}",
+            "if they are different nodes and not two spellings, give --graph-format matrix",
         )
     found = {}
     if matrix is not None:
@@ -248,9 +254,10 @@ def _refuse_metis(given: Rows) -> None:
     for step in (1, 2):  # a weight may follow each neighbour
         arcs = {(str(k), cell) for k, cells in enumerate(rest, 1) for cell in cells[::step]}
         if len(arcs) == 2 * int(node_name(top[1])) and all((b, a) in arcs for a, b in arcs):
-            raise InputError(
-                f"{given.path} looks like a METIS graph, which lossnet does not read; save it as an edge "
-                "list or as Matrix Market (if it is an edge list, give --graph-format counted)"
+            raise UnknownLayout(
+                f"{given.path} looks like a METIS graph, which lossnet does not read",
+                "save it as an edge list or as Matrix Market "
+                "(if it is an edge list, give --graph-format counted)",
             )
 
 
@@ -274,8 +281,10 @@ def _multiline(given: Rows) -> Graph:
     return graph
 
 
-def from_cells(path: Path, cells: list[list[Any]], how: GraphReading) -> Parsed:
-    """For tables inside other formats."""
+def from_cells(
+    path: Path, cells: list[list[Any]], how: GraphReading, written: bool = False
+) -> Parsed:
+    """For tables inside other formats. Those `written` by hand may have a decimal comma."""
     rows = [
         (k, ["" if c is None else clean(str(c)) for c in row])
         for k, row in enumerate(cells, 1)
@@ -283,4 +292,6 @@ def from_cells(path: Path, cells: list[list[Any]], how: GraphReading) -> Parsed:
     ]
     if not rows:
         raise InputError(f"{path} has no rows")
-    return decide(Rows(path, rows), how)
+    numbers = ((line, re.sub(" ?[a-zµ]+$", "", cell)) for line, row in rows for cell in row)
+    mark = cache(lambda: decimal_mark(str(path), how.decimal, numbers, False))
+    return decide(Rows(path, rows, mark=mark if written else lambda: "."), how)

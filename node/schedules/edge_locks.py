@@ -191,8 +191,10 @@ class EdgeLocks(Schedule):
     def exchange_time(self, graph: Spectrum, loads: Loads) -> Array:
         """By mean value analysis: an edge queues behind its nodes' other edges."""
         ends, size = np.concatenate([graph.i, graph.j]), len(loads.rtt)
-        service = np.maximum(loads.work[ends], loads.wire)
-        alone = loads.rtt + (np.minimum(loads.work[ends], loads.wire)).reshape(2, size).sum(axis=0)
+        service = np.maximum(loads.work[ends], loads.wire[ends])
+        alone = loads.rtt + (np.minimum(loads.work[ends], loads.wire[ends])).reshape(2, size).sum(
+            axis=0
+        )
         stay = service
         cycle: Array = alone
         for _ in range(100):

@@ -209,7 +209,8 @@ class NodeLocks(Schedule):
 
     def exchange_time(self, graph: Spectrum, loads: Loads) -> Array:
         """The mean of the two ends' locks. The asker's is over once its step has left."""
-        return loads.rtt + loads.work[graph.i] + loads.work[graph.j] + 1.5 * loads.wire
+        sending = 0.75 * (loads.wire[graph.i] + loads.wire[graph.j])
+        return loads.rtt + loads.work[graph.i] + loads.work[graph.j] + sending
 
     def remeasured(
         self, old: Rates, delay: Array, achieved: Array, replan: Callable[[Array], Rates] | None

@@ -32,7 +32,7 @@ class Loads:
 
     rtt: Array  # for each edge
     work: Array  # for each node
-    wire: float  # one message on an uplink
+    wire: Array  # one message on each node's uplink
 
 
 class Schedule:

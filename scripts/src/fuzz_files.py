@@ -20,6 +20,8 @@ with atheris.instrument_imports(include=["lossnet"]):
 
 SCRATCH = tempfile.TemporaryDirectory()
 FILE = str(Path(SCRATCH.name, "input"))
+FEATURES = str(Path(SCRATCH.name, "features.csv"))
+Path(FEATURES).write_text("1,2\n3,4\n5,6\n")
 WAYS = [
     {"graph": FILE},
     {"graph": FILE, "edge_delay": "weight", "undirected": True},
@@ -28,6 +30,11 @@ WAYS = [
         for how in ("edges", "counted", "numbered", "matrix", "adjlist")
     ),
     {"graph": "path:3", "delays": FILE},
+    {"graph": "path:3", "rtt": FILE},
+    {"graph": "path:3", "rtt": FILE, "rtt_column": "avg", "delay_scale": 2},
+    {"graph": FILE, "rtt": "avg", "undirected": True},
+    {"graph": "path:2", "bandwidth": FILE},
+    {"data": FEATURES, "problem": "multinomial", "target": FILE},
     {"data": FILE},
     {"data": FILE, "problem": "logistic", "categorical": "auto", "missing": "drop"},
     {"data": FILE, "problem": "ridge", "target": "last", "ignore": "1", "split": "column:2"},
@@ -42,6 +49,18 @@ SEEDS = [
     "Title\n\na;b;y\n1,5;True;x\n2;?;y\n",
     "1 1:2 3:.5\n-1 qid:1 2:1\n",
     "node,delay\n0,2\n1,3\n",
+    "node,bandwidth_mbps\n0,2\n1,3 MiB/s\n",
+    ",y\n0,a b\n1,c\n2,#DIV/0!\n",
+    'id,t,v,y\n1,2024-01-02,"[1, 2]",a\n2,2024-01-03,"[3, 4]",b\n',
+    "1,0:0.5,2:-1\n0,1:2.0,2:3\n",
+    "src,dst,min,avg\na,b,1,2\nb,c,,\nb,c,3,4\n",
+    "| | a | b |\n|--|:-:|--|\n| **a** | | 2 |\n| b | 2 ms | - |\n",
+    '{"0-1": [1, 2], "1-2": {"avg": 3}}',
+    '{"users": ["u"], "user_data": {"u": {"x": [[1, 2], [3, 4]], "y": [0, "a"]}}}',
+    "%%MatrixMarket matrix coordinate integer general\n2 2 2\n1 1 1,5D0\n2 2 1\n",
+    '<gexf><graph><nodes><node id="a"><nodes><node id="b"/></nodes></node></nodes>'
+    '<edges><edge source="a" target="b" end="1"/></edges></graph></gexf>',
+    "*Vertices 3 1\n*Matrix\n1 1\n",
     '*Vertices 2\n1 "a"\n*Edges\n1 2 3\n*Matrix\n0 1\n',
     'graph [ node [ id 0 label "a" ] node [ id 1 ] edge [ source 0 target 1 weight 5e-1 ] ]',
     '{"nodes": [{"id": 1}, {"id": 2}], "links": [{"source": 1, "target": 2}]}',
@@ -56,7 +75,7 @@ def feed(data):
     Path(FILE).write_bytes(data[1:])
     with contextlib.suppress(InputError):
         if options.data:
-            load_table(options, FILE, [])
+            load_table(options, options.data, [])
         else:
             build_network(options, [])
 

@@ -23,13 +23,14 @@ ACCEPTS = {
     v.flag: "bool",
     v.text: "str | PathLike[str]",
     v.round_trips: "str | PathLike[str]",
+    v.bandwidth: "str | PathLike[str]",
     v.names: "str | Iterable[str | int]",
     v.repeated: "str | Sequence[str]",
     v.assignments: "str | Sequence[str] | Mapping[str, float]",
     v.items: "str | Iterable[Any]",
     v.seeds: "int | str | Iterable[int]",
     **dict.fromkeys([v.share, v.limit, v.time_unit], "float | str"),
-    **dict.fromkeys([v.bandwidth, v.compute_time, v.compressor, v.jitter, v.address_text], "str"),
+    **dict.fromkeys([v.compute_time, v.compressor, v.jitter, v.address_text], "str"),
 }
 
 
