@@ -51,7 +51,7 @@ def _check_abbreviations(flags: list[str], file: str | None, changes: dict[str, 
     from ..experiment.parameters import declared_by
     from ..study.jobs import variant
 
-    options = gather(file, changes)
+    options = gather(file, {k: v for k, v in changes.items() if k in ("method", "methods")})
     for method in (options.method, *options.methods):
         declared = declared_by(replace(options, method=variant(method)[1]["method"]))
         for flag in flags:

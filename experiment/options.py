@@ -51,8 +51,14 @@ def _parameter(declared: Parameter, hint: str = "X") -> Any:
     return field(default=declared.default, metadata={**made.metadata, "parameter": True})
 
 
-def _is_users(method: Any) -> bool:
-    return not isinstance(method, str) or bool(re.search(r"\.py:|\.pkl", method))
+def _numbers_among(changes: Mapping[str, Any]) -> dict[str, float | None]:
+    """Those under unknown names, which a user's method may declare. The plan checks that."""
+    found: dict[str, float | None] = {}
+    for key, value in changes.items():
+        if (name := v.plain_name(key)) not in ROLES:
+            with contextlib.suppress(ValueError):
+                found |= {name: None} if value is None else v.assigned(v.assignments({name: value}))
+    return found
 
 
 @dataclass(frozen=True)
@@ -207,14 +213,16 @@ class Options:
         """With the given values parsed and set. None stands for the default."""
         known = {option.name: option for option in fields(self)}
         parsed: dict[str, Any] = {}
-        own = self._own_among(changes)
+        users = self._has_users_method(changes)
+        own = _numbers_among(changes) if users else {}
         for key, value in changes.items():
             if (name := v.plain_name(key)) in own:
                 continue
             where = f"{source}: {key}" if source else f"--{name.replace('_', '-')}"
             if name not in known:
                 place = f"{source}: " if source else ""
-                raise InputError(f"{place}unknown option {key!r}; {suggest(name, known)}")
+                unless = "; a parameter of your own method needs a finite number" * users
+                raise InputError(f"{place}unknown option {key!r}; {suggest(name, known)}{unless}")
             if name in parsed:
                 raise InputError(f"{where} is given twice")
             try:
@@ -238,7 +246,9 @@ class Options:
         reset = {v.plain_name(key) for key, value in changes.items() if value is None}
         given = (vars(self)["given"] | set(map(v.plain_name, changes))) - reset
         listed = v.assigned(parsed.get("parameter", ()))
-        if clash := [name for name in listed if name in own or (name in parsed and not source)]:
+        if clash := [
+            name for name in listed if (parsed | own).get(name, listed[name]) != listed[name]
+        ]:
             raise InputError(f"--{clash[0].replace('_', '-')} is given twice")
         # A flag such as --momentum also sets a user's parameter of that name.
         kept = {} if "parameter" in reset else self.own_values()
@@ -246,18 +256,12 @@ class Options:
         parsed["parameter"] = v.assignments({k: x for k, x in values.items() if k not in reset})
         return replace(self, **parsed, given=given | set(listed))
 
-    def _own_among(self, changes: Mapping[str, Any]) -> dict[str, float | None]:
-        """Unknown names with numbers, where a user's method may declare them. The plan checks that."""
+    def _has_users_method(self, changes: Mapping[str, Any]) -> bool:
         named = {v.plain_name(key): value for key, value in changes.items()}
         listed = named.get("methods") or self.methods
         methods = [named.get("method") or self.method]
         methods += listed if isinstance(listed, list | tuple) else [listed]
-        found: dict[str, float | None] = {}
-        for name in named.keys() - ROLES.keys() if any(map(_is_users, methods)) else ():
-            with contextlib.suppress(ValueError):
-                value = named[name]
-                found |= {name: None} if value is None else v.assigned(v.assignments({name: value}))
-        return found
+        return any(not isinstance(m, str) or re.search(r"\.py:|\.pkl", m) for m in methods)
 
     def own_values(self) -> dict[str, float]:
         """Of the parameters of a user's method."""

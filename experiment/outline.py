@@ -18,7 +18,7 @@ from ..protocol.faults import Fault
 from ..protocol.specs import EdgeSpec, NodeSpec, Physics, Settings, UserCode
 from .faults import parse_fault
 from .network import Network, build_network
-from .options import AUTO, PRIMAL_FLAGS, Options
+from .options import AUTO, Options
 from .parameters import settled
 from .problem import Draft, kind_of
 from .user_code import describe_code
@@ -181,9 +181,6 @@ def make_outline(options: Options, simulated: bool, known: Network | None = None
         ones = np.ones(len(names)), np.ones(len(network.edges))
         network = replace(network, node_delay=ones[0], delay=ones[1], stragglers=[])
         notes.append("--time-unit 0 injects nothing, so stragglers, delays and jitter are ignored")
-    for name in PRIMAL_FLAGS:
-        if getattr(options, name) is not None and name not in method.parameters:
-            notes.append(f"{method.name} takes no --{name.replace('_', '-')}, and runs without it")
     if 0 < options.tol < 1e-24:
         notes.append(f"--tol {options.tol:g} is near round-off, and may never be reached")
     outline = Outline(options, simulated, network, faults, code, method, tuple(notes))

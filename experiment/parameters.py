@@ -1,12 +1,14 @@
 """The parameters that a user's method declares, matched with the values that were given."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from ..inputs.errors import InputError, suggest
+from ..methods.parameters import Parameter
 from ..methods.profile import AnyProfile
 from ..node.user_code import load_method
 from ..optim.custom import UserCodeError
-from .options import PARAMETERS, ROLES, Options
+from .options import PARAMETERS, PRIMAL_FLAGS, ROLES, Options
 from .user_code import describe_code
 from .values import assignments, of_parameter
 
@@ -31,22 +33,53 @@ def declared_by(options: Options) -> list[str]:
         return []
 
 
-def settled(options: Options, method: AnyProfile, notes: list[str]) -> Options:
-    """With a checked value for each of the method's own parameters, so that a run records them all."""
-    values = options.own_values()
-    for name in values.keys() - method.parameters.keys():
-        if options.was_given(name) and not options.methods:  # a comparison checks for all at once
-            raise not_declared(name, list(method.own))
-        notes.append(f"{method.name} takes no {flag_of(name)}, and runs without it")
-    for name, parameter in method.own.items() if method.is_users else ():
+def _check_names(method: AnyProfile, names: Iterable[str]) -> None:
+    for name in names:
         if (name in ROLES and name not in PARAMETERS) or name in ("engine", "help", "file"):
             raise InputError(f"{method.name}: its parameter {name} has the name of an option")
         if name != name.lower():
             raise InputError(f"{method.name}: its parameter {name} needs a name in lower case")
+
+
+def _without_foreign(
+    options: Options, method: AnyProfile, own: Mapping[str, Parameter], notes: list[str]
+) -> Options:
+    """Deal with values that the method does not declare, such as another method's in a run folder."""
+    values = options.own_values()
+    for name in sorted(values.keys() - own.keys()):
+        value, given = values.pop(name), options.was_given(name)
+        if name in PARAMETERS:
+            plain = replace(options, parameter=())
+            options = plain.changed({name: value}) if given else options
+            continue
+        if given and not options.methods:  # a comparison checks for all its methods at once
+            raise not_declared(name, list(own))
+        notes.append(f"{method.name} takes no {flag_of(name)}, and runs without it")
+        if options.sweep is not None:
+            values[name] = value  # it tells which setting the run belongs to
+    return replace(options, parameter=assignments(values))
+
+
+def settled(options: Options, method: AnyProfile, notes: list[str]) -> Options:
+    """With a checked value for each of the method's own parameters, so that a run records them all."""
+    own = method.own if method.is_users else {}
+    _check_names(method, own)
+    options = _without_foreign(options, method, own, notes)
+    values = options.own_values()
+    for name, parameter in own.items():
         given = getattr(options, name) if name in ROLES and options.was_given(name) else None
         value = values.get(name, parameter.default if given is None else given)
         try:
             values |= {} if value is None else {name: of_parameter(parameter)(value)}
         except ValueError as error:
             raise InputError(f"{method.name}: {flag_of(name)} {value!r} {error}") from None
+    for name in PARAMETERS:
+        # In a comparison, --momentum and --penalty are for the methods that have them.
+        told = name in PRIMAL_FLAGS or not options.methods
+        if (
+            told
+            and getattr(options, name) != getattr(Options, name)
+            and name not in method.parameters
+        ):
+            notes.append(f"{method.name} takes no {flag_of(name)}, and runs without it")
     return replace(options, parameter=assignments(values))

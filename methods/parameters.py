@@ -34,7 +34,7 @@ class Parameter:
     @overload
     def __get__(self, method: None, owner: type) -> Self: ...
     @overload
-    def __get__(self, method: object, owner: type) -> float: ...
+    def __get__(self, method: object, owner: type) -> Any: ...  # an int, if it is whole
     def __get__(self, method: Any, owner: type) -> Any:
         if method is None:
             return self

@@ -55,6 +55,13 @@ def _survived(given: type[BaseMethod], label: str) -> frozenset[str]:
 
 
 def _check_parameters(given: type[BaseMethod], label: str) -> None:
+    ours = {"x", "node", "constants"}.union(
+        *(dir(c) for c in given.__mro__ if c.__module__ == BaseMethod.__module__)
+    )
+    if taken := [name for name in declared(given) if name in ours - {"step_size"}]:
+        raise UserCodeError(
+            f"{label}: its parameter {taken[0]} has a name that the base class uses"
+        )
     tuned = [parameter for parameter in declared(given).values() if parameter.tune]
     if len(tuned) > 1:
         names = " and ".join(parameter.name for parameter in tuned)

@@ -13,6 +13,7 @@ from ..protocol.compression import DENSE
 from .base import Gains, Neighbour, Node
 from .cacdm import CACDMProfile
 from .cdm import CDM, CDMProfile
+from .parameters import declared
 from .tuning import Facts, Tuning
 
 
@@ -27,6 +28,10 @@ class CheckedRule(UpdateRule):
             raise UserCodeError(
                 "a method must be a subclass of lossnet.Method or lossnet.UpdateRule, "
                 "or of one schedule's class, such as lossnet.RoundMethod"
+            )
+        if declared(type(self.inner)):
+            raise UserCodeError(
+                "an update rule cannot have a Parameter; write a lossnet.NodeLockMethod"
             )
         self.duals = self.inner.duals
         if not isinstance(self.duals, int) or not 1 <= self.duals <= 8:

@@ -80,7 +80,11 @@ def resolve(options: Options, folder: Path) -> dict[str, Any]:
         table["delays"] = {str(node): float(delay) for node, delay in options.delays.items()}
     if not isinstance(options.dask, str):
         table["dask"] = None
-    table = {key: value for key, value in table.items() if value is not None}
+    table = {
+        key: value
+        for key, value in table.items()
+        if value is not None and key not in options.own_values()
+    }
     table["provenance"] = {
         "python": platform.python_version(),
         "platform": platform.platform(),

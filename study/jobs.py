@@ -204,6 +204,8 @@ def make_jobs(options: Options, known: list[str]) -> tuple[list[Job], float | No
             make_plan(base.options)  # the trials need all the data here
         methods = methods or _default_methods(options, base, known)
         listed = [shared.changed(variant(method)[1]) for method in methods]
+        if swept and swept not in ROLES and any(swept in variant(m)[1] for m in methods):
+            raise InputError(f"--sweep varies {swept}, so no method can fix it with +{swept}=")
         for each in listed:
             describe_code(each, "method", 0)  # a name or a file that does not exist is bad input
         plans = _fair(listed, base)

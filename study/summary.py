@@ -96,7 +96,7 @@ def _settings(run: Run) -> dict[str, float]:
             and name != "step_size"
             and (value := run.experiment.get(name)) not in (None, 1.0)
         }
-        | run.own_values
+        | ({} if method else run.own_values)
     )
 
 

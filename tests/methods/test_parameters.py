@@ -122,3 +122,32 @@ def test_a_sweep_varies_it_and_its_command_repeats_that(capsys):
 def test_a_comparison_refuses_a_name_that_no_method_declares(given):
     with pytest.raises(lossnet.InputError, match="did you mean 'pull'"):
         lossnet.compare(**COMPARE, **given)
+
+
+@pytest.mark.filterwarnings("ignore:.*takes no --")
+def test_one_methods_values_do_not_pass_to_another():
+    lossnet.simulate(**SHOWS, out="out")
+    assert "\nmomentum =" not in Path("out/experiment.toml").read_text()
+    ring = {"graph": "cycle:12", "dim": 1, "method": "cacdm", "max_units": 500}
+    usual, lowered = (lossnet.simulate(**ring, momentum=m).units_to_tol for m in (1, 0.9))
+    assert lossnet.simulate("out", **ring).units_to_tol == usual != lowered
+    assert lossnet.simulate(**ring, parameter="momentum=0.9").units_to_tol == lowered
+    rows = lossnet.compare(**COMPARE, methods="sync,own.py:Pulls", pull=0.5).summary
+    assert [row["settings"].get("pull") for row in rows] == [None, 0.5]
+
+
+def test_a_flag_that_the_method_does_not_take_is_named():
+    with pytest.warns(match="nids takes no --penalty"):
+        lossnet.simulate(graph="path:2", method="nids", penalty=3)
+
+
+def test_names_and_places_that_cannot_work_are_refused():
+    shadowing = {"update": lambda *_: None, "gamma": lossnet.Parameter(1.0)}
+    with pytest.raises(lossnet.InputError, match="gamma has a name that the base class uses"):
+        lossnet.simulate(method=type("Bad", (lossnet.RoundMethod,), shadowing))
+    with pytest.raises(lossnet.InputError, match="update rule cannot have a Parameter"):
+        lossnet.simulate(method=type("Bad", (lossnet.UpdateRule,), {"w": lossnet.Parameter(1.0)}))
+    with pytest.raises(lossnet.InputError, match="needs a finite number"):
+        lossnet.simulate(**SHOWS, alpha="0,8")
+    with pytest.raises(lossnet.InputError, match="no method can fix it"):
+        lossnet.compare(**COMPARE, methods="own.py:Pulls+pull=1", sweep="pull=0.3,0.5")
