@@ -6,6 +6,7 @@ from itertools import combinations
 from typing import Any
 
 from ..inputs.errors import InputError, listing, number_text
+from ..inputs.tables.cells import TRUTH
 from ..protocol.tables import Summary
 
 MAX_CLASSES = 100
@@ -19,7 +20,9 @@ def label_text(value: Any) -> str:
 
 def bare(label: Label) -> Label:
     """Without spaces and a final stop. Letter case may well tell two classes apart, so it stays."""
-    return "".join(label.split()).removesuffix(".") or label if isinstance(label, str) else label
+    if not isinstance(label, str):
+        return label
+    return TRUTH.get(label.lower(), "".join(label.split()).removesuffix(".") or label)
 
 
 def class_of(label: Label, classes: list[Label]) -> Label | None:
@@ -45,17 +48,21 @@ def all_classes(summaries: list[Summary], kind: str, notes: list[str]) -> list[L
     for summary in summaries:
         for label in summary.classes:
             files.setdefault(label, set()).add(summary.source)
-    if len({type(label) for label in files}) > 1:
-        raise InputError(f"some files have numbers as labels and some words: {listing(files)}")
     groups: dict[Label, list[Label]] = {}
-    for label in sorted(files, key=lambda label: (str(label).endswith("."), label)):
+    for label in sorted(
+        files, key=lambda label: (isinstance(label, str), str(label).endswith("."), str(label))
+    ):
         groups.setdefault(bare(label), []).append(label)
     classes: list[Label] = []
     for group in groups.values():
         apart = not any(files[a] & files[b] for a, b in combinations(group, 2))
         classes += group[:1] if apart else group
+    if len({type(label) for label in classes}) > 1:
+        raise InputError(f"some files have numbers as labels and some words: {listing(files)}")
     classes.sort()
-    if merged := [f"{x!r} as {class_of(x, classes)!r}" for x in sorted(files) if x not in classes]:
+    if merged := [
+        f"{x!r} as {class_of(x, classes)!r}" for x in sorted(files, key=str) if x not in classes
+    ]:
         notes.append(f"the sites spell their labels differently; took {listing(merged)}")
     alike, most = look_alikes(classes), 2 if kind == "logistic" else MAX_CLASSES
     if kind in ("logistic", "multinomial") and not 2 <= len(classes) <= most:

@@ -14,7 +14,7 @@ import numpy as np
 from ..inputs.delimited import clean
 from ..inputs.errors import InputError, listing, suggest
 from ..inputs.graphs.cells import Parsed
-from ..inputs.graphs.delays import attribute_delay, is_unanswered
+from ..inputs.graphs.delays import attribute_delay, is_unanswered, mean_trip
 from ..inputs.graphs.generators import check_size, generate, is_generated
 from ..inputs.graphs.matrices import from_matrix
 from ..inputs.graphs.sources import read_graph
@@ -194,7 +194,7 @@ def _merge_edges(
     if unanswered:
         notes.append(f"graph: left out {len(unanswered)} measurements that have no {pings}")
     note_unit(pings or "", options, notes)
-    return {key: sum(each) / len(each) if pings else min(each) for key, each in lengths.items()}
+    return {key: mean_trip(each) if pings else min(each) for key, each in lengths.items()}
 
 
 def connected_parts(nodes: Any, edges: Indices) -> list[list[int]]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from msgspec import structs
 
-from ..inputs.errors import InputError
+from ..inputs.errors import InputError, listing
 from ..inputs.memory import check_memory
 from ..inputs.tables.categories import plain_columns
 from ..inputs.tables.sources import read_table
@@ -123,7 +123,7 @@ def _shares(
     share, names = options.test if isinstance(options.test, float) else 0.0, network.names
     found: list[str] = []
     if (files := node_files(options, names, notes)) is not None:
-        tables = (load_table(options, f, found, name) for f, name in zip(files, names, strict=True))
+        tables = (load_table(options, file, found, site) for site, file in files.items())
         pairs = [hold_out(table, share, options.seed) for table in tables]
         notes += brief(found)
         sites = [
@@ -179,8 +179,12 @@ def scaling_of(
     kind = kind_of(options)
     takes_sparse = kind == "custom" and getattr(load_code(code), "sparse", False) is True
     scaling = merge(summaries, kind, options.intercept, takes_sparse, notes)
-    if options.sheet and not isinstance(options.test, str) and not any(s.sheet for s in summaries):
-        raise InputError(f"--sheet does not apply to {summaries[0].source}, which has no sheets")
+    for flag in () if isinstance(options.test, str) else ("sheet", "header"):
+        given = getattr(options, flag) != getattr(Options, flag)
+        if given and not any(flag in summary.flags for summary in summaries):
+            raise InputError(
+                f"--{flag} does not apply to {summaries[0].source}, which is {summaries[0].format}"
+            )
     if kind == "custom" and scaling.sparse and options.standardize:
         notes.append("the objective gets a sparse X, so its features are scaled but not centred")
     return scaling
@@ -207,6 +211,8 @@ def read_problem(options: Options, network: Network, code: Code | None, notes: l
     bare = bare_recipes(options, network.names, scaling)
     recipes = [with_rows(r, table, scaling) for r, table in zip(bare, _tables(shares), strict=True)]
     held_out, told = held_out_rows(options, held, bare[0], scaling, notes)
+    if sites and options.split == "even" and options.was_given("split"):
+        notes.append("the data comes divided, so --split even leaves each site's rows at its node")
     kept = sum(map(len, held))
     fitted = account(summaries, scaling, sites, kept, notes)
     return Draft(recipes, scaling, held_out, (describe(summaries, scaling, kept), *told), fitted)
@@ -235,6 +241,13 @@ def held_out_rows(
             notes.append(
                 f"{name}: left out {lost} of {lost + len(held[0])} rows with a missing value"
             )
+        for column, values in held[0].categories.items():
+            if new := [
+                value for value in values if value not in scaling.categories.get(column, values)
+            ]:
+                notes.append(
+                    f"{name}: column {column!r} has values that no training row has: {listing(new)}"
+                )
         for label in [] if labels is None else np.unique(labels).tolist():
             if (known := class_of(label, scaling.classes)) not in (None, label):
                 notes.append(f"{name}: took the label {label!r} as {known!r}")

@@ -10,7 +10,7 @@ import numpy as np
 from ..inputs.delimited import clean
 from ..inputs.errors import InputError, listing, suggest
 from ..inputs.graphs.cells import UnknownLayout, is_id
-from ..inputs.graphs.delays import read_round_trips
+from ..inputs.graphs.delays import mean_trip, read_round_trips
 from ..optim.vectors import Array, Indices
 from .options import Options
 
@@ -73,7 +73,7 @@ def table_round_trips(
                 f"{path} has no round trip from {places[i]} to {places[j]}, "
                 f"where the neighbours {names[i]} and {names[j]} are placed ({placed})"
             )
-        found.append(options.delay_scale * sum(times[pair]) / len(times[pair]))
+        found.append(options.delay_scale * mean_trip(times[pair]))
     used = listing(dict.fromkeys(places), 12)
     return np.array(
         found

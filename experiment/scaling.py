@@ -36,10 +36,19 @@ def check_labels(table: Table, kind: str) -> None:
     most = 2 if kind == "logistic" else MAX_CLASSES
     if len(classes) > most:
         extra = np.argsort(-counts, kind="stable")[most]
-        way = "--problem multinomial" if len(classes) <= MAX_CLASSES else "--problem ridge"
+        way = (
+            "--problem multinomial"
+            if len(classes) <= min(MAX_CLASSES, max(10, len(table) / 2))
+            else "--problem ridge"
+        )
         which = "a third class" if most == 2 else f"past the limit of {most} classes"
         alike = look_alikes(classes.tolist())
-        advice = f"{alike}, so spell them alike" if alike else f"correct it, or use {way}"
+        advice = (
+            f"{alike}, so spell them alike"
+            if alike
+            else "correct it"
+            + f", or use {way}" * ("ridge" not in way or table.y.dtype.kind == "f")
+        )
         raise InputError(
             f"{table.place(first[extra], table.target)}: {label_text(classes[extra].item())!r} is "
             f"{which} (the column has {listing(map(label_text, classes.tolist()), 5)}); "
@@ -81,7 +90,7 @@ def summarise(table: Table, kind: str, moments: bool) -> Summary:
         counts,
         table.gaps,
         table.left_out,
-        table.sheet,
+        table.flags,
     )
 
 
@@ -124,6 +133,9 @@ def merge(
 ) -> Scaling:
     """Features are standardised if the summaries have their moments."""
     categories = united([summary.categories for summary in summaries])
+    for name, values in categories.items():
+        if alike := look_alikes(values):
+            notes.append(f"in column {name!r}, {alike}, and are fitted as different categories")
     columns = _all_columns(summaries, categories)
     _check_sizes(summaries, columns, kind)
     mean, scale = np.zeros(len(columns)), np.ones(len(columns))

@@ -1,11 +1,16 @@
 """Which site's data goes to which node."""
 
+import re
+from glob import escape, glob
 from pathlib import Path
 
 from ..inputs.errors import InputError, listing
 from ..inputs.graphs.cells import counts_up, is_id, node_name
+from ..inputs.tables.leaf import are_leaf_files
 from ..inputs.tables.parts import are_parts, data_files, in_order
 from .options import Options
+
+Files = dict[str, str]  # each site's, in the order of their nodes
 
 
 def placed(sites: list[str], names: list[str], where: str, notes: list[str]) -> list[str] | None:
@@ -27,19 +32,30 @@ def _stem(path: Path) -> str:
     return Path(path.stem).stem if path.suffix in (".gz", ".bz2", ".xz") else path.stem
 
 
-def _in_folder(folder: Path, names: list[str], split: str, notes: list[str]) -> list[Path] | None:
+def _note_unused(where: object, unused: list[str], notes: list[str]) -> None:
+    if unused:
+        notes.append(f"{where}: the graph has no node for {listing(unused)}, which is left out")
+
+
+def _in_folder(folder: Path, names: list[str], split: str, notes: list[str]) -> Files | None:
     found: dict[str, list[Path]] = {}
     for path in folder.iterdir():
         if path.is_file() and not path.name.startswith("."):
             found.setdefault(_stem(path), []).append(path)
-    if not (wrong := [name for name in names if len(found.get(name, ())) != 1]):
-        return [found[name][0] for name in names]
     files = data_files(folder)
     parts, flat = are_parts(folder, files), all(file.parent == folder for file in files)
+    if parts and (len(files) != len(names) or split != "even"):
+        return None
+    if not (wrong := [name for name in names if len(found.get(name, ())) != 1]):
+        unused = [file.name for file in files if _stem(file) not in names]
+        _note_unused(folder.name, unused, notes)
+        return {name: str(found[name][0]) for name in names}
+    if are_leaf_files(files):
+        return None
     stems = sorted({_stem(file) for file in files}, key=in_order)
     one_each = flat and len(stems) == len(files) and all(file.stat().st_size for file in files)
-    if one_each and (split == "even" or not parts) and placed(stems, names, folder.name, notes):
-        return [found[stem][0] for stem in stems]
+    if one_each and (sites := placed(stems, names, folder.name, notes)):
+        return {site: str(found[site][0]) for site in sites}
     if parts:
         return None
     raise InputError(
@@ -49,17 +65,26 @@ def _in_folder(folder: Path, names: list[str], split: str, notes: list[str]) -> 
     )
 
 
-def node_files(options: Options, names: list[str], notes: list[str]) -> list[str] | None:
-    """Each node's own file, if that is how the data comes."""
-    data = options.data
-    if not isinstance(data, str):
-        return None
-    if "{node}" in data:
-        files = [data.replace("{node}", name) for name in names]
-    elif Path(data).is_dir() and (paths := _in_folder(Path(data), names, options.split, notes)):
-        files = list(map(str, paths))
-    else:
-        return None
-    if options.split != "even":
+def _by_pattern(pattern: str, names: list[str], notes: list[str]) -> Files:
+    """Under --local-data none of them need be here."""
+    first, *rest = map(re.escape, pattern.split("{node}"))
+    fitting = re.compile(first + "(.+)" + r"\1".join(rest))
+    matches = map(fitting.fullmatch, glob(escape(pattern).replace("{node}", "*")))
+    present = sorted((match[1] for match in matches if match), key=in_order)
+    where = Path(pattern).name
+    if set(names) <= set(present):
+        _note_unused(where, sorted(set(present) - set(names), key=in_order), notes)
+    sites = placed(present, names, where, notes) or names
+    return {site: pattern.replace("{node}", site) for site in sites}
+
+
+def node_files(options: Options, names: list[str], notes: list[str]) -> Files | None:
+    """If each node has a file of its own."""
+    data, files = options.data, None
+    if isinstance(data, str) and "{node}" in data:
+        files = _by_pattern(data, names, notes)
+    elif isinstance(data, str) and Path(data).is_dir():
+        files = _in_folder(Path(data), names, options.split, notes)
+    if files and options.split != "even":
         raise InputError("--split does not apply to one file per node")
     return files

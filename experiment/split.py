@@ -52,17 +52,13 @@ def named_sites(table: Table, network: Network, spec: str, notes: list[str]) -> 
         sites = list(spelt)
     sites = sorted(sites, key=in_order) if kind == "column" else sites
     where = Path(table.source).name
-    if "" not in sites and (found := placed(sites, network.names, where, notes)):
+    if found := placed(sites, network.names, where, notes):
         return found
     if kind == "even":
         notes.append(
             f"{where}: its {len(sites)} sites are not the graph's nodes, so their rows are pooled"
         )
         return None
-    if "" in sites:
-        raise InputError(
-            f"{table.source}: column {column!r} is empty in some rows, which thus have no node"
-        )
     names = {site: site if site in network.index else node_name(site) for site in sites}
     if counts_up(network.names) and not set(names.values()) & set(network.names):
         raise InputError(

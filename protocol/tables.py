@@ -74,7 +74,7 @@ class Summary(Note, frozen=True):
     class_counts: list[int]
     gaps: Gaps
     left_out: list[str]  # columns
-    sheet: str | None
+    flags: list[str]  # those of --sheet and --header that its format has a use for
 
 
 class Scaling(Note, frozen=True):

@@ -26,11 +26,9 @@ from .slot import Slot, ask_all
 
 async def survey(outline: Outline, slots: list[Slot], journal: Journal) -> Draft:
     options, names = outline.options, outline.network.names
-    files, reading, kind = (
-        node_files(options, names, []) or [],
-        reading_of(options),
-        kind_of(options),
-    )
+    notes: list[str] = []
+    by_site, kind = node_files(options, names, notes) or {}, kind_of(options)
+    files, readings = list(by_site.values()), list(map(reading_of(options).at, by_site))
     found = [reply.files for reply in await ask_all(slots, orders.Find(files), reports.Found)]
     if not all(found[slot.number][k] for slot in slots for k in slot.nodes):
         shares = place_by_files(found, files, [str(slot.link) for slot in slots])
@@ -42,7 +40,7 @@ async def survey(outline: Outline, slots: list[Slot], journal: Journal) -> Draft
                 orders.Summarise(
                     [files[k] for k in slot.nodes],
                     kind,
-                    [reading.at(names[k]) for k in slot.nodes],
+                    [readings[k] for k in slot.nodes],
                     wants_moments(options),
                 ),
                 reports.Summaries,
@@ -50,7 +48,7 @@ async def survey(outline: Outline, slots: list[Slot], journal: Journal) -> Draft
             for slot in slots
         )
     )
-    notes = brief([note for reply in replies for note in reply.notes])
+    notes += brief([note for reply in replies for note in reply.notes])
     by_node = {
         k: summary
         for slot, reply in zip(slots, replies, strict=True)
@@ -68,7 +66,7 @@ async def survey(outline: Outline, slots: list[Slot], journal: Journal) -> Draft
     for note in notes:
         journal.warn(note)
     recipes = [
-        replace(r, file=LocalFile(f, reading.at(r.name), scaling))
-        for r, f in zip(bare, files, strict=True)
+        replace(recipe, file=LocalFile(file, reading, scaling))
+        for recipe, file, reading in zip(bare, files, readings, strict=True)
     ]
     return Draft(recipes, scaling, held_out, (describe(summaries, scaling), *told), fitted)

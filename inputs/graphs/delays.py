@@ -39,9 +39,15 @@ def attribute_delay(data: Mapping[Any, Any], attribute: str, what: str) -> float
 
 
 def is_unanswered(data: Mapping[Any, Any], attribute: str) -> bool:
-    """Whether a ping's cell is empty, or says that it is missing."""
+    """Whether a ping's cell is empty, says that it is missing, or is negative."""
     found = [value for key, value in data.items() if str(key).lower() == attribute.lower()]
-    return all(value is None or value != value for value in found)
+    return all(value is None or value != value or _number(value) < 0 for value in found)
+
+
+def mean_trip(times: list[float]) -> float:
+    """Beside real measurements, a zero stands for a lost ping."""
+    answered = [time for time in times if time > 0] or times
+    return sum(answered) / len(answered)
 
 
 def read_node_delays(
@@ -85,9 +91,13 @@ class RoundTrips(NamedTuple):
     column: str
 
 
-def _column(path: Path, rows: list[Mapping[Any, Any]], wanted: str | None) -> str:
+def _column(path: Path, rows: list[Mapping[Any, Any]], wanted: str | None, notes: list[str]) -> str:
     keys = list(dict.fromkeys(str(key) for row in rows for key in row))
+    # With no header, the column after the ends is called weight, and the later ones by their number.
+    numbered = [int(key) for key in keys if key.isascii() and key.isdecimal() and len(key) < 6]
+    third = str(min(numbered) - 1) if numbered and "weight" in keys else "weight"
     if wanted is not None:
+        wanted = "weight" if wanted == third else wanted
         if wanted.lower() not in map(str.lower, keys):
             raise InputError(
                 f"--rtt-column: {path} has no column {wanted!r}; {suggest(wanted, keys)}"
@@ -95,12 +105,17 @@ def _column(path: Path, rows: list[Mapping[Any, Any]], wanted: str | None) -> st
         return wanted
     numeric = [key for key in keys if any(_number(row.get(key)) >= 0 for row in rows[:1000])]
     named = [key for key in numeric if key.lower().startswith(("rtt", "weight", "ping"))]
-    if len(found := named or numeric or keys) > 1:
+    if len(found := (named if third == "weight" else []) or numeric or keys) > 1:
+        numeric = [third if key == "weight" else key for key in numeric]
         raise InputError(
             f"{path} has the columns {listing(numeric or keys, 14)}; name one with --rtt-column"
         )
     if not found:
         raise InputError(f"{path} holds no round trips")
+    if len(numeric) > 1:
+        notes.append(
+            f"{path.name}: took column {found[0]!r} of {listing(numeric)}; see --rtt-column"
+        )
     return found[0]
 
 
@@ -109,7 +124,7 @@ def read_round_trips(
 ) -> RoundTrips:
     table, kind = read_graph(path, how._replace(weighted=True), notes)
     edges = list(table.edges(data=True))
-    column = _column(path, [attributes for _, _, attributes in edges], column)
+    column = _column(path, [attributes for _, _, attributes in edges], column, notes)
     answered = [edge for edge in edges if not is_unanswered(edge[2], column)]
     if lost := len(edges) - len(answered):
         notes.append(

@@ -57,7 +57,7 @@ def from_arrays(given: Arrays, reading: Reading, notes: list[str]) -> Frame | Ta
         frame = _from_matrix(given)
     frame.labels, frame.sites = vector(given.labels, source), vector(given.groups, source)
     frame.guess_index &= given.labels is None  # X beside y holds features alone
-    frame.sheet = given.sheet
+    frame.flags = ["sheet"] * bool(given.sheet)
     return frame
 
 
@@ -101,7 +101,7 @@ def _from_sparse(given: Arrays, reading: Reading, notes: list[str]) -> Table:
     group = None if sites else reading.group
     roles = assign_roles(source, names, reading, group, set(), labelled, notes)
     table = Table(source, given.names or Numbered(1, width), matrix, None, np.arange(count) + 1)
-    table.format, table.sheet = given.format, given.sheet
+    table.format, table.flags = given.format, ["sheet"] * bool(given.sheet)
     if len(roles.features) < width:
         table.columns, table.X = [names[k] for k in roles.features], matrix[:, roles.features]
         used = {*roles.features, roles.target, roles.group}

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ...optim.vectors import Array
 from ..delimited import MISSING, clean, is_number, is_text, parse_number
-from ..errors import number_text
+from ..errors import listing, number_text
 from .columns import LISTS, NUMBERS, TEXT, TIMES, TRUTHS, Column
 
 TRUTH = {"true": 1.0, "false": 0.0}
@@ -56,6 +56,19 @@ def kind_of(column: Column) -> str:
     if all(map(_TIME.fullmatch, filled)):
         return TIMES
     return LISTS if all(map(_LIST.fullmatch, filled)) else TEXT
+
+
+def same_numbers(column: Column) -> str:
+    """In words, codes such as 250.1 and 250.10 among a few that recur. 1 and 1.0 are no such pair."""
+    cells = [cell.removesuffix(".0") for cell in texts(column)] if column.kind == TEXT else []
+    spellings: dict[float | None, list[str]] = {}
+    for cell in sorted(set(cells)) if 2 * len(set(cells)) <= len(cells) else ():
+        if is_number(cell):
+            spellings.setdefault(parse_number(cell, "."), []).append(repr(cell))
+    found = (
+        " and ".join(each) for number, each in spellings.items() if number is not None and each[1:]
+    )
+    return listing(found, 3)
 
 
 def _plain_numbers(cells: Sequence[Any], mark: str) -> Array | None:

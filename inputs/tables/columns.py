@@ -49,7 +49,7 @@ class Frame:
     guess_index: bool = True
     matrix: Any = None  # the columns as they lie in one array of numbers, which saves a copy
     point_may_group: bool = False  # as where cells are parted by semicolons
-    sheet: str | None = None  # the part of its file that was taken
+    flags: list[str] = field(default_factory=list)  # as in a Summary
 
 
 def unmasked(data: Any) -> Any:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from .cells import (
     as_numbers,
     joined,
     kind_of,
+    same_numbers,
     texts,
 )
 from .columns import LISTS, TEXT, TIMES, UNUSABLE, Block, Column, Frame
@@ -62,6 +64,11 @@ class _Layout:
         self.lengths: dict[int, int | None] = {
             k: None for k in self.features if self.kinds[k] == LISTS
         }
+        for k in (*self.codes, *([] if self.target is None else [self.target])):
+            if same := same_numbers(sample[k]):
+                notes.append(
+                    f"{Path(source).name}: in column {names[k]!r}, {same} are one number, and so one value"
+                )
         numeric = [sample[k] for k in (*self.features, self.target) if k is not None]
         cells = _written_cells(first, [*numeric, *filter(None, [frame.labels])])
         self.mark = decimal_mark(first.source, reading.decimal, cells, frame.point_may_group)
@@ -186,7 +193,7 @@ def to_table(frame: Frame, reading: Reading, notes: list[str]) -> Table:
     _check_footer(block, layout)
     features = values[0] if len(values) == 1 else np.concatenate(values)
     table = Table(frame.source, _feature_names(layout), features, None, np.concatenate(rows))
-    table.format, table.sheet, table.parts = frame.format, frame.sheet, list(parts)
+    table.format, table.flags, table.parts = frame.format, frame.flags, list(parts)
     table.left_out, table.mark = layout.left_out, layout.mark
     table.coded = {layout.names[k]: list(codes) for k, codes in layout.codes.items()}
     categories.check_automatic(table, [layout.names[k] for k in layout.automatic])

@@ -26,7 +26,8 @@ def frame_of(
     grid.skip_titles()
     names, header = _names(grid, reading, notes)
     blocks = _blocks(grid, names, header, typed)
-    return Frame(str(grid.path), format, names, blocks, point_may_group=grid.delimiter == ";")
+    grouped = grid.delimiter == ";"
+    return Frame(str(grid.path), format, names, blocks, point_may_group=grouped, flags=["header"])
 
 
 def _blocks(grid: Grid, names: list[str], header: list[str], typed: Typing) -> Iterator[Block]:

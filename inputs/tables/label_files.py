@@ -28,16 +28,24 @@ def is_label_file(target: str, folder: Path) -> bool:
 
 
 def _lines(path: Path, reading: Reading) -> list[str]:
-    """A label may have spaces or a decimal comma in it, so a line is cut only after a row number."""
+    """A label may have spaces or a decimal comma in it, so a line is cut only after an id."""
     lines = [clean(line) for line in read_text(path, reading.encoding, []).rstrip().split("\n")]
     if len(lines) == 1:
         return lines[0].replace(",", " ").split() or [""]
     for mark in ",;\t":
-        numbers, _, rest = map(list, zip(*(line.partition(mark) for line in lines), strict=True))
-        if all(mark in line for line in lines) and counts_rows(numbers):
-            return rest
-        if all(mark in line for line in lines) and counts_rows(numbers[1:]):
-            return rest[1:]
+        if not all(mark in line for line in lines):
+            continue
+        ids, _, rest = map(list, zip(*(line.partition(mark) for line in lines), strict=True))
+        headed = not is_number(ids[0]) and (not ids[0] or all(map(is_number, ids[1:])))
+        if len(set(ids)) < len(ids) or not (headed or all(map(str.isdecimal, ids))):
+            continue
+        if headed or mark != "," or counts_rows(ids) or not all(map(str.isdecimal, rest)):
+            return rest[headed:]
+        if reading.decimal != "comma":
+            raise InputError(
+                f"{path}: {lines[0]!r} may be an id and a label, or a number with a decimal comma; "
+                "give the file a header such as id,y, or give --decimal comma"
+            )
     return lines
 
 
@@ -83,6 +91,9 @@ def labels_in(path: Path, rows: int, reading: Reading, open_file: Opener) -> tup
     else:
         column = _from_text(path, rows, reading)
     if len(column.cells) != rows:
-        raise InputError(f"{path} has {len(column.cells):,} labels, but the data has {rows:,} rows")
+        hint = "; if its first line is a heading, remove it" * (len(column.cells) == rows + 1)
+        raise InputError(
+            f"{path} has {len(column.cells):,} labels, but the data has {rows:,} rows{hint}"
+        )
     cells = enumerate(texts(column) if column.kind == TEXT else [], 1)
     return column, decimal_mark(str(path), reading.decimal, cells, False)

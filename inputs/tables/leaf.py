@@ -7,7 +7,7 @@ from typing import Any
 from ...protocol.tables import Reading
 from ..delimited import encodable
 from ..errors import InputError
-from ..files import read_text
+from ..files import read_text, suffix
 from .cells import BadCell, as_lists
 from .columns import LISTS, NUMBERS, TEXT, Column, Frame, column_of, one_block
 from .table import check_shape, numbered
@@ -29,14 +29,27 @@ def _users(path: Path, data: Any) -> dict[str, Any]:
     return {str(user): users[str(user)] for user in listed}
 
 
-def read_leaf(path: Path, reading: Reading, notes: list[str]) -> Frame:
-    source = str(path)
+def are_leaf_files(files: list[Path]) -> bool:
+    return bool(files) and all(suffix(file) == ".json" for file in files)
+
+
+def _users_in(file: Path, reading: Reading, notes: list[str]) -> dict[str, Any]:
+    text = read_text(file, reading.encoding, notes)
     try:
-        users = _users(path, json.loads(read_text(path, reading.encoding, notes)))
-    except InputError:
-        raise
+        data = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON: {error}") from None
+        raise InputError(f"{file} is not valid JSON: {error}") from None
+    return _users(file, data)
+
+
+def read_leaf(path: Path, files: list[Path], reading: Reading, notes: list[str]) -> Frame:
+    """`path` is the one file, or the folder of several."""
+    source, users = str(path), dict[str, Any]()
+    for file in files:
+        more = _users_in(file, reading, notes)
+        if repeated := users.keys() & more.keys():
+            raise InputError(f"{file}: user {min(repeated)!r} is in another file of {path} too")
+        users |= more
     if reading.target not in (None, "y"):
         raise InputError(f"{path}: the labels of {FORMAT} are its y, so --target does not apply")
     sites = [encodable(user) for user, rows in users.items() for _ in rows["y"]]

@@ -52,9 +52,9 @@ def _opened(files: list[Path], open_part: Opener) -> Generator[tuple[Path, Frame
 
 
 @contextmanager
-def open_parts(folder: Path, open_part: Opener, notes: list[str]) -> Iterator[Frame]:
-    if not are_parts(folder, files := data_files(folder)):
-        raise InputError(f"{folder} is a folder, but does not hold the parts of one table")
+def open_parts(
+    folder: Path, files: list[Path], open_part: Opener, notes: list[str]
+) -> Iterator[Frame]:
     if not (files := [file for file in files if file.stat().st_size]):
         raise InputError(f"{folder} has no rows of data")
     opened = _opened(files, open_part)
@@ -85,7 +85,7 @@ def open_parts(folder: Path, open_part: Opener, notes: list[str]) -> Iterator[Fr
     try:
         yield Frame(
             str(folder), format, [*names, *keys], blocks(), first.index,
-            point_may_group=first.point_may_group,
+            point_may_group=first.point_may_group, flags=first.flags,
         )  # fmt: skip
     finally:
         opened.close()

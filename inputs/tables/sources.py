@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from msgspec.structs import replace
 
 from ...protocol.tables import Reading
@@ -22,9 +23,9 @@ from .from_columns import attach, to_table
 from .grids import frame_of
 from .idx import is_idx, label_file, read_idx
 from .label_files import is_label_file, labels_in
-from .leaf import read_leaf
+from .leaf import are_leaf_files, read_leaf
 from .numpy_files import read_array_file
-from .parts import open_parts
+from .parts import are_parts, data_files, open_parts
 from .table import Table, without_gaps
 from .workbooks import is_workbook, read_workbook
 
@@ -54,8 +55,22 @@ def read_table(data: Any, labels: Any, reading: Reading, notes: list[str]) -> Ta
         apart = _test_labels(data, apart) if reading.held_out else apart
         column, table.mark = labels_in(apart, len(table), reading, partial(_open, notes=[]))
         table.target = apart.name
+        table.flags.append("header")
         attach(table, column, None)
+    if apart or labels is not None:
+        _note_leak(table, notes)
     return categories.expand(without_gaps(table, reading))
+
+
+def _note_leak(table: Table, notes: list[str]) -> None:
+    if table.sparse or table.y is None or table.y.dtype.kind != "f" or len(table) < 5:
+        return
+    for k in np.flatnonzero((table.X[:20] == table.y[:20, None]).all(axis=0)).tolist():
+        if np.array_equal(table.X[:, k], table.y, equal_nan=True):
+            notes.append(
+                f"{Path(table.source).name}: column {table.columns[k]!r} equals the labels, and is used "
+                "as a feature; leave it out with --ignore"
+            )
 
 
 def _test_labels(data: Any, training: Path) -> Path:
@@ -76,8 +91,15 @@ def _test_labels(data: Any, training: Path) -> Path:
 def _open(path: Path, reading: Reading, notes: list[str]) -> Iterator[Frame | Table]:
     """Formats that hold nothing but numbers give a table at once."""
     if path.is_dir():
-        with open_parts(path, partial(_open, reading=reading, notes=notes), notes) as frame:
-            yield frame
+        if are_leaf_files(files := data_files(path)):
+            yield read_leaf(path, files, reading, notes)
+        elif are_parts(path, files) or reading.held_out:  # the sites' test rows are pooled
+            with open_parts(
+                path, files, partial(_open, reading=reading, notes=notes), notes
+            ) as frame:
+                yield frame
+        else:
+            raise InputError(f"{path} is a folder, but does not hold the parts of one table")
         return
     start = start_of(path)
     text = start.replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
@@ -90,7 +112,7 @@ def _open(path: Path, reading: Reading, notes: list[str]) -> Iterator[Frame | Ta
     elif is_idx(start):
         yield read_idx(path, reading, notes)
     elif re.match(r'\s*(\{\s*"|\[\s*\{)', text):
-        yield read_leaf(path, reading, notes)
+        yield read_leaf(path, [path], reading, notes)
     elif suffix(path) in (".libsvm", ".svm", ".svmlight") or libsvm.fits(text):
         yield libsvm.read_libsvm(path, reading, notes)
     else:

@@ -34,7 +34,7 @@ class Table:
     categories: dict[str, list[str]] = field(default_factory=dict)  # as in a Summary
     coded: dict[str, list[str]] = field(default_factory=dict)  # those still to be expanded
     mark: str = "."  # the decimal mark
-    sheet: str | None = None  # the part of its file that was taken
+    flags: list[str] = field(default_factory=list)  # as in a Summary
     parts: list[str] = field(default_factory=list)  # its files, if it has several
     left_out: list[str] = field(default_factory=list)  # columns
     gaps: Gaps = field(default_factory=Gaps)
@@ -153,6 +153,9 @@ def without_gaps(table: Table, reading: Reading) -> Table:
         unlabelled = ~np.isfinite(table.y) if table.y.dtype.kind == "f" else table.y == ""
         counts += Counter({table.target: int(unlabelled.sum())})
         bad |= unlabelled
+    placeless = np.zeros(len(table), bool) if table.groups is None else table.groups == ""
+    counts += Counter({str(reading.group): int(placeless.sum())})
+    bad |= placeless
     if not len(table):
         raise InputError(f"{table.source} has no rows of data")
     if not bad.any():
@@ -167,9 +170,10 @@ def without_gaps(table: Table, reading: Reading) -> Table:
     if reading.missing != "drop":
         row = int(bad.argmax())
         column = table.columns[columns[0]] if len(rows) and rows[0] == row else table.target
+        column = str(reading.group) if placeless[row] else column
         raise InputError(
             f"{table.place(row, column)}: the value is missing, NaN or infinite; {MISSING_HINT}"
         )
-    sites = Counter([] if table.groups is None else table.groups[bad].tolist())
+    sites = Counter([] if table.groups is None else table.groups[bad & ~placeless].tolist())
     gaps = Gaps(int(bad.sum()), dict(counts.most_common(20)), dict(sites))
     return replace(table.take(np.flatnonzero(~bad)), gaps=gaps)

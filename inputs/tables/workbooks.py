@@ -96,5 +96,5 @@ def read_workbook(path: Path, reading: Reading, notes: list[str]) -> Frame:
     padded = ((line, cells + [""] * (width - len(cells))) for line, cells in rows)
     grid = Grid(path, padded, notes)
     frame = frame_of(grid, f"the sheet {name!r} of a workbook", reading, notes, _typed)
-    frame.sheet = name
+    frame.flags.append("sheet")
     return frame

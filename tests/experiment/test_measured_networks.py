@@ -167,3 +167,11 @@ def test_pajek_with_default_weights_and_two_modes():
     assert network(graph=weighted, edge_delay="weight").delay.tolist() == [1, 4]
     two_modes = written("*Vertices 4 2\n*Matrix\n1 1\n0 1\n")
     assert network(graph=two_modes).edges.tolist() == [[0, 2], [0, 3], [1, 3]]
+
+
+def test_several_columns_with_no_header_need_a_number_and_lost_pings_do_not_count():
+    file = written("a b 1 10\na b 2 0\na b 3 -1\na c 1 30\nb c 1 20\n")
+    with pytest.raises(lossnet.InputError, match="3, 4; name one with --rtt-column"):
+        network(rtt=file)
+    assert network(rtt=file, rtt_column=4).rtt.tolist() == [10, 30, 20]
+    assert network(rtt=file, rtt_column=3).rtt.tolist() == [2, 1, 1]

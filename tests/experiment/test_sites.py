@@ -133,6 +133,7 @@ LABELS = {
     "row.txt": lambda name: np.savetxt(name, Y[None], "%d"),
     "words.csv": lambda name: Path(name).write_text("state\n" + "".join(f"is {y}x\n" for y in Y)),
     "series.csv": lambda name: pd.Series(Y).to_csv(name),
+    "shuffled.csv": lambda name: pd.Series(Y, np.arange(36) * 7 % 36).to_csv(name),
     "y.npy": lambda name: np.save(name, Y),
     "y.parquet": lambda name: FRAME[["y"]].to_parquet(name, index=True),
 }
@@ -169,3 +170,65 @@ def test_each_node_has_its_own_file_of_labels():
 def test_a_sheet_needs_a_workbook():
     with pytest.raises(lossnet.InputError, match="--sheet does not apply"):
         simulate(**FIT, data=write(THIRDS), sheet="first")
+
+
+def test_ids_and_labels_with_no_header_are_not_taken_for_decimals():
+    pd.Series(Y, np.arange(36) * 7 % 36).to_csv("y.csv", header=False)
+    with pytest.raises(lossnet.InputError, match="an id and a label, or a number"):
+        simulate(**FIT, data=X, target="y.csv")
+
+
+def test_dasks_numbered_parts_are_all_read_and_an_unused_site_is_named():
+    Path("dask").mkdir()
+    for k in range(6):
+        FRAME.iloc[6 * k : 6 * k + 6].to_csv(f"dask/{k}.part")
+    assert_solved(simulate(**FIT, data="dask"), BEST)
+    write(THIRDS)
+    for data in ("d", "d/{node}.csv"):
+        assert "no node for 2" in simulate(**FIT | {"graph": "path:2"}, data=data).warnings[0]
+
+
+def test_named_sites_fill_a_pattern_for_rows_and_labels():
+    write([frame[["p", "q"]] for frame in THIRDS], ["x-aa", "x-bb", "x-cc"])
+    for name, frame in zip(["aa", "bb", "cc"], THIRDS, strict=True):
+        np.savetxt(f"y-{name}.txt", frame.y)
+    assert_solved(simulate(**FIT, data="d/x-{node}.csv", target="y-{node}.txt"), BEST)
+
+
+def test_leafs_folder_is_read_by_user():
+    Path("leaf").mkdir()
+    rows = [{"x": f[["p", "q"]].to_numpy().tolist(), "y": f.y.tolist()} for f in THIRDS]
+    for k, users in enumerate([{"a": rows[0], "b": rows[1]}, {"c": rows[2]}]):
+        Path(f"leaf/all_data_{k}.json").write_text(json.dumps({"user_data": users}))
+    result = simulate(**FIT, data="leaf")
+    assert_solved(result, BEST)
+    assert sizes(result) == [("a", 6), ("b", 12), ("c", 18)]
+
+
+def test_truth_values_at_one_site_and_numbers_at_another_and_their_folder_as_the_test():
+    assert_solved(simulate(**FIT, data=write([*THIRDS[:2], THIRDS[2].astype({"y": bool})])), BEST)
+    result = simulate(**FIT, data=write(THIRDS), test="d")
+    assert result.accuracy == pytest.approx(np.mean((design(X) @ BEST > 0) == Y))
+
+
+def test_a_row_with_no_site_is_missing():
+    frame = FRAME.assign(at=[None, *"abc" * 11, "a", "b"])
+    assert simulate(**FIT, data=frame, split="column:at", missing="drop").fitted["rows"] == 35
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"data": FRAME, "target": Y}, "'y' equals the labels"),
+        ({"data": FRAME.assign(c=["9.1", "9.10"] * 18), "categorical": "c"}, "'9.1' and '9.10'"),
+        ({"data": FRAME.assign(c=["F", "f"] * 18), "categorical": "c"}, "'F' and 'f'"),
+    ],
+)
+def test_what_may_spoil_a_fit_is_named(options, words):
+    assert words in "".join(simulate(**FIT, **options).warnings)
+
+
+def test_a_header_needs_a_format_that_may_lack_one():
+    FRAME.to_parquet("d.parquet")
+    with pytest.raises(lossnet.InputError, match="--header does not apply"):
+        simulate(**FIT, data="d.parquet", header="no")
