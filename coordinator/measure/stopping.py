@@ -11,6 +11,7 @@ from .error import NOISE
 
 MAX_DRIFT = 1e-9
 MAX_BACKOFFS = 6
+MOST_RISE = 1e6  # over the start, with momentum, whatever the condition number and the faults
 
 
 class Verdict(Enum):
@@ -39,6 +40,7 @@ class StoppingRule:
         self._previous = 0.0
         # The dual methods start at an error of 1, but a bound on it can start anywhere.
         self._best = 1.0 if plan.method.needs == CONJUGATE and not plan.needs_slopes else math.inf
+        self._first: float | None = None
         self._disturbances: int | None = 0
         self._rested = False
         self._next_rest = 0.0
@@ -70,6 +72,9 @@ class StoppingRule:
             return self._diverged(f"the error stays at {error:.1e}", True)
         if not (self._can_back_off() or self.can_fall_back):
             limit = 1e8 * self._rise * max(self._best, 1.0)
+        self._first = first = self._first or max(error, 1.0)
+        if self._can_back_off() and error > MOST_RISE * first:
+            return self._diverged(f"the error rose from {first:.1e} to {error:.1e}", True)
         if error > limit:
             why = f"the error rose from {self._best:.1e} to {error:.1e}"
             return self._diverged(why, error > 1 or self.plan.schedule.lockstep)

@@ -9,6 +9,9 @@ from common import ridge_case, simulate
 from helpers import assert_solved, central, design
 
 import lossnet
+from lossnet.coordinator.measure.stopping import StoppingRule, Verdict
+from lossnet.experiment.options import gather
+from lossnet.experiment.plan import make_plan
 
 
 @pytest.mark.parametrize("l2", [1e-5, 1e-8])
@@ -160,3 +163,12 @@ def test_a_rising_loss_is_noticed_where_the_gradient_stays_small():
     )  # fmt: skip
     assert result.curve["error"].max() < 100 and "loss far above its start; try" in result.message
     assert any("the loss has risen" in warning for warning in result.warnings)
+
+
+def test_momentum_is_lowered_after_a_huge_rise_even_where_the_condition_number_would_allow_it():
+    options = {"problem": "ridge", "data": unscaled(3), "l2": 1e-6, "standardize": False}
+    plan = make_plan(gather(None, options | {"graph": "path:70", "method": "cacdm"}))
+    rule = StoppingRule(plan)
+    assert plan.problem.condition > 1e9 and rule.sample(0.0, 1.0, 0, None) is Verdict.GO
+    assert rule.sample(1.0, 1e5, 1, None) is Verdict.GO  # just after a fault
+    assert rule.sample(2.0, 1e7, 2, None) is Verdict.START_OVER and rule.momentum == 0.5
