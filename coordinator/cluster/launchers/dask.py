@@ -130,13 +130,17 @@ class DaskLauncher(Launcher):
 
     def _await_workers(self, asked: int | None, timeout: float) -> tuple[int, int]:
         """How many can work, and how many that are on their way did not come."""
-        client, began = self._client, time.monotonic()
+        client, began, polls = self._client, time.monotonic(), 0
         while True:
             planned = len(getattr(client.cluster, "plan", ()))
             wanted = min(planned, asked or planned) or asked or 1
-            running, missing = len(running_workers(client)), max(wanted - len(client.nthreads()), 0)
+            listed, running = len(client.nthreads()), len(running_workers(client))
+            missing = max(wanted - listed, 0)
+            # A new worker is listed a moment before it runs, and looks like a paused one till then.
+            polls = 0 if missing else polls + 1
+            settled = running and not missing and (running >= listed or polls > 10)
             patience = timeout if planned or not running else min(timeout, ARRIVAL_SECONDS)
-            if (running and not missing) or time.monotonic() - began > patience:
+            if settled or time.monotonic() - began > patience:
                 return running, missing * bool(planned)
             time.sleep(0.1)
 
