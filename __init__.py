@@ -5,7 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lossnet.inputs.errors import InputError
-    from lossnet.methods.base import BroadcastMethod, EdgeLockMethod, NodeLockMethod, RoundMethod
+    from lossnet.methods.base import (
+        BroadcastMethod,
+        EdgeLockMethod,
+        NodeLockMethod,
+        RoundMethod,
+        TreeMethod,
+    )
     from lossnet.methods.general import Method
     from lossnet.methods.parameters import Parameter
     from lossnet.optim.rules import UpdateRule
@@ -24,6 +30,7 @@ __all__ = [
     "Parameter",
     "Result",
     "RoundMethod",
+    "TreeMethod",
     "UpdateRule",
     "compare",
     "load",
@@ -42,6 +49,7 @@ _HOMES = {
     "EdgeLockMethod": "methods.base",
     "NodeLockMethod": "methods.base",
     "RoundMethod": "methods.base",
+    "TreeMethod": "methods.base",
     "Result": "results.result",
     "UpdateRule": "optim.rules",
     "compare": "study.comparison",

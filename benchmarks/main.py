@@ -12,6 +12,7 @@ import datasets
 import machine
 import peer
 import physical
+import tree
 from rows import noted
 
 SECTIONS = {
@@ -20,6 +21,9 @@ SECTIONS = {
     "defaults": convergence.defaults,
     "admm": datasets.admm,
     "libsvm": datasets.libsvm,
+    "limit": tree.limit,
+    "relay": tree.relay,
+    "winners": tree.winners,
     "images": datasets.images,
     "text": datasets.text,
     "network": datasets.network,

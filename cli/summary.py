@@ -36,6 +36,11 @@ def _expected(row: dict[str, Any], physical: bool) -> str:
     return f"{time or 'never'}, by {row['from']}"
 
 
+def _limit(units: float, physical: bool) -> str:
+    time = _when(units / 1e3, None) if physical else _when(None, units)
+    return f"news needs {time} to cross the graph"
+
+
 def _cost(result: Result) -> str:
     computed = f"{figure(result.passes)} passes"
     if result.hessians:
@@ -66,6 +71,13 @@ def of_run(result: Result) -> str:
         )
     if reached := _when(result.time_to_tol, None if result.physical else result.units_to_tol):
         rows.append([f"to {result.tol:g}", reached])
+    if result.limit:
+        times = (
+            f"; this took {figure(result.units_to_tol / result.limit)} times that"
+            if result.units_to_tol
+            else ""
+        )
+        rows.append(["limit", _limit(result.limit, result.physical) + times])
     rows += [["doubtful", doubt] for doubt in result.doubts]
     if result.startup is not None:
         ran = _when(None if simulated else result.elapsed, result.units)
@@ -161,6 +173,9 @@ def of_plan(facts: dict[str, Any]) -> str:
         *[["time", "physical: a unit is 1 ms"]] * facts["physical"],
         ["κ", f"{facts['kappa']:.4g} (L_max/σ_min)"],
     ]
+    if facts["limit"]:
+        bound = ", and on general data no method can finish sooner"
+        rows.append(["limit", _limit(facts["limit"], facts["physical"]) + bound])
     if "gaps" in facts:
         gaps, rates = facts["gaps"], facts["attempt_rates"]
         rows += [

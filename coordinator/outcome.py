@@ -125,6 +125,7 @@ def _unstarted(journal: Journal, status: str, message: str) -> Result:
         physical=outline.options.physical,
         read=outline.read,
         fitted=outline.fitted,
+        limit=outline.limit,
         assisted=journal.assisted,
         doubts=journal.doubts,
     )

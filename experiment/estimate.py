@@ -16,7 +16,7 @@ def _slack(plan: Plan) -> float:
     problem = plan.problem
     if problem.kind == "average" or not problem.solvable or plan.step == "curvature":
         return 1.0
-    if problem.dim > 300 or plan.method.needs != CONJUGATE:
+    if problem.dim > 300 or not problem.strongly_convex or plan.method.needs != CONJUGATE:
         return 1.0
     total = whole_hessian(problem.objectives, problem.optimum)
     return float(problem.smoothness.sum() / np.linalg.eigvalsh(total)[-1])
@@ -45,6 +45,10 @@ def advice(plan: Plan) -> str:
         ways.append("--rates tuned")
     if problem.kind == "ridge" and plan.step == "scalar" and problem.solvable:
         ways.append("--step curvature")
-    if plan.step == "scalar" and (problem.smoothness / problem.sigma).max() > 100:
+    if (
+        plan.step == "scalar"
+        and problem.strongly_convex
+        and (problem.smoothness / problem.sigma).max() > 100
+    ):
         ways.append("a larger --l2")
     return ", ".join([*ways, "a larger --tol", "a longer --timeout, or `lossnet simulate`"])

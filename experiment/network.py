@@ -18,6 +18,7 @@ from ..inputs.graphs.delays import attribute_delay, is_unanswered, mean_trip
 from ..inputs.graphs.generators import check_size, generate, is_generated
 from ..inputs.graphs.matrices import from_matrix
 from ..inputs.graphs.sources import read_graph
+from ..optim.paths import diameter
 from ..optim.spectral import Spectrum
 from ..optim.vectors import Array, Indices
 from .delays import node_delays, uplinks
@@ -51,6 +52,11 @@ class Network:
     @cached_property
     def spectrum(self) -> Spectrum:
         return Spectrum(len(self.names), self.edges)
+
+    @cached_property
+    def limit(self) -> float:
+        """The units that news needs to cross the graph."""
+        return diameter(self.spectrum, self.delay if self.rtt is None else self.rtt / 2)
 
     @cached_property
     def line_up(self) -> Indices:

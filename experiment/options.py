@@ -83,7 +83,8 @@ class Options:
         "the label column: its name, its number from 1, or last; or a file of labels")
     test: Any = _option("problem", SETTING, None, v.held_out, "FILE|SHARE",
         "rows to score the nodes on: a table like --data, or a share of it such as 20%")
-    l2: float = _option("problem", SETTING, 0.1, v.positive, "X", "the penalty")
+    l2: float = _option("problem", SETTING, 0.1, v.number(0), "X",
+        "the penalty; 0 needs a method that needs no σ, such as relay")
     dim: int | None = _option("problem", SETTING, None, v.whole(1, MAX_DIM), "N",
         "the vector length when there is no table (default 1)")
     split: str = _option("problem", SETTING, "even", v.text, "HOW",

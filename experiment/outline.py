@@ -63,6 +63,11 @@ class Outline:
         return self.options.model == "ppp" and self.schedule.clocked
 
     @property
+    def limit(self) -> float | None:
+        """None where no delay holds a message back."""
+        return None if self.flat_out or self.ppp else self.network.limit
+
+    @property
     def as_printed(self) -> bool:
         """Whether rates and momentum follow the paper."""
         return self.ppp or self.options.rates == "paper"

@@ -25,6 +25,7 @@ class Timing:
     delay: Array  # of each edge's exchange
     node_time: Array  # from one gradient to the next
     floor: float  # no exchange is planned as quicker
+    wire: Array  # the longest message on each node's uplink
     patience: float  # for an answer, which may queue behind Hessians and matrices
 
 
@@ -50,7 +51,7 @@ def _work(
     else:
         usual = physics.compute * passes * [f.share(nodes) for f in problem.objectives]
     hessians = np.array([profile.hessian_passes(method) for method in methods]) * profile.convex
-    return usual, usual * (4 + 2 * hessians / passes), methods[0].longest() or problem.dim
+    return usual, usual * (4 + 2 * hessians / passes), profile.numbers_sent(methods[0])
 
 
 def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Timing:
@@ -60,7 +61,7 @@ def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Tim
     usual, longest, numbers = _work(outline, problem, physics, seconds)
     work, graph, rtt = usual * network.node_delay, network.spectrum, network.rtt
     if not len(rtt):
-        return Timing(rtt, np.maximum(work, 0.01), 0.0, LEAST_PATIENCE)
+        return Timing(rtt, np.maximum(work, 0.01), 0.0, 0 * work, LEAST_PATIENCE)
     size = vector_size(outline.options.compress, problem.dim, outline.settings.width)
     wire, degree = (
         (HEADER + method.vectors * size) / network.uplink,
@@ -78,5 +79,7 @@ def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Tim
     elif method.has_clock:
         node_time = np.maximum(node_time, degree * wire + work)
     delay = outline.schedule.exchange_time(graph, Loads(rtt, work * (not beside), wire))
-    burst = degree * (longest * network.node_delay + 8 * numbers / network.uplink)
-    return Timing(delay, node_time, floor, LEAST_PATIENCE + 2 * float(burst.max() + rtt.max()))
+    most = outline.settings.width * numbers / network.uplink
+    burst = degree * (longest * network.node_delay + most)
+    patience = LEAST_PATIENCE + 2 * float(burst.max() + rtt.max())
+    return Timing(delay, node_time, floor, most, patience)

@@ -141,6 +141,7 @@ class Plan(Outline):
             self.node_time,
             floor,
             self.network.rtt,
+            self.timing.wire if self.timing else None,
         )
         return self.schedule.rates(self.network.spectrum, delay, clocks)
 
@@ -276,6 +277,14 @@ def _choose_measure(outline: Outline, problem: Problem) -> str:
     if not problem.strongly_convex:
         if outline.options.measure in ("auto", "gradient"):
             return "gradient"
+        if outline.options.measure == "distance" and problem.least and problem.least.unique:
+            return "distance"
+        if problem.kind != "custom":
+            whose = "each node's own" if outline.options.measure == "local" else "a single"
+            raise InputError(
+                f"--measure {outline.options.measure} needs {whose} optimum, and with --l2 0 none is "
+                "known here; use gradient, or give --l2 above 0"
+            )
         raise InputError(
             f"--measure {outline.options.measure} needs the objective's sigma and L; use gradient"
         )

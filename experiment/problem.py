@@ -17,8 +17,9 @@ from ..inputs.tables.sources import read_table
 from ..inputs.tables.table import Table
 from ..node.objectives import build_objective
 from ..node.user_code import load_code
-from ..optim.central import minimise_sum
+from ..optim.central import Least, least_loss, minimise_sum
 from ..optim.custom import CustomObjective
+from ..optim.models import MAX_MATRIX_DIM
 from ..optim.objectives import Objective
 from ..optim.vectors import Array, Indices
 from ..protocol.reports import NodeFacts
@@ -81,8 +82,14 @@ class Problem(Draft):
         return float(self.smoothness.max() / self.sigma.min()) if self.strongly_convex else np.inf
 
     @cached_property
+    def least(self) -> Least | None:
+        """For a built-in model that is not strongly convex, if Newton's method can take it."""
+        found = self.solvable and not self.strongly_convex and self.dim <= MAX_MATRIX_DIM
+        return least_loss(self.objectives) if found else None
+
+    @cached_property
     def optimum(self) -> Array:
-        return minimise_sum(self.objectives)
+        return self.least.x if self.least else minimise_sum(self.objectives)
 
 
 def kind_of(options: Options) -> str:

@@ -17,7 +17,7 @@ from ..protocol.ledger import Entry
 from ..protocol.messages import Payload
 
 ROUNDS, NODE_LOCKS, EDGE_LOCKS = "rounds", "node locks", "edge locks"
-BROADCAST = "broadcast"
+BROADCAST, TREE = "broadcast", "tree"
 GRADIENT, CONJUGATE = "∇f", "∇f*"
 EVERYTHING = frozenset({OUTAGE, RESTART, LOSS})
 
@@ -230,6 +230,42 @@ class BroadcastMethod(TakesGradients):
     def hear(self, edge: Neighbour, received: Payload) -> None:
         """A message has arrived. An edge keeps their order, and loses one only to a fault."""
         raise NotImplementedError
+
+
+class TreeMethod(BaseMethod):
+    """In each wave every node gets the sum of all nodes' `message`, and calls `update` with it.
+
+    All get the same bits, so they can keep a common state. Both hooks may run in a thread.
+    """
+
+    schedule = TREE
+    survives = EVERYTHING
+
+    waves = 0  # that the common state has been through
+    leads = False  # true at one node of the sum
+    done = False  # set at all nodes in the same update, it ends the waves
+
+    @property
+    def gamma(self) -> float:
+        """It decays by waves, which all nodes count alike."""
+        known = self.constants
+        return known.get("gamma", 0.0) / (1 + self.waves / known.get("decay", inf))
+
+    def update(self, total: Payload) -> None:
+        raise NotImplementedError
+
+    def shared(self) -> Payload:
+        """The common state, for nodes that have missed waves: a vector, or a tuple of arrays."""
+        return self.x
+
+    def adopt(self, state: Payload) -> None:
+        """After a repair, all nodes take the `shared` of the one that has come furthest."""
+        self.start()
+        self.x = state.copy()
+        self.regroup()
+
+    def regroup(self) -> None:
+        """From the next wave on, the sum is over other nodes than before."""
 
 
 def overrides(cls: type, base: type, hook: str) -> bool:

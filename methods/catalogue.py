@@ -19,6 +19,7 @@ from .nids import NIDSProfile
 from .opapc import OPAPCProfile
 from .overlap import OverlapProfile
 from .profile import AnyProfile
+from .relay import RelayProfile
 from .sync import SyncProfile
 from .sync_accelerated import SyncAcceleratedProfile
 from .sync_admm import SyncADMMProfile
@@ -41,6 +42,7 @@ _PROFILES: tuple[AnyProfile, ...] = (
     A2CiD2Profile(),
     DADAOProfile(),
     AsySonataProfile(),
+    RelayProfile(),
 )
 METHODS = {profile.name: profile for profile in _PROFILES}
 
@@ -58,12 +60,12 @@ def automatic(problem: str, suits_dual: bool, dual_flags: bool, primal: bool = F
 
 
 def contenders(chosen: AnyProfile, dual_flags: bool) -> list[str]:
-    """The strongest methods where `auto` has chosen this one, those in rounds first."""
+    """The strongest methods where `auto` has chosen this one, those in rounds first and `relay` last."""
     dual = ["sync-accelerated", "cacdm", "overlap"] if chosen.needs == CONJUGATE else []
     primal = [] if dual and dual_flags else ["sync-admm", "admm"]
     if not chosen.convex:
         primal = ["dgd", "gradient-tracking", "ad-psgd", "asy-sonata"]
-    return sorted(dual + primal, key=lambda name: METHODS[name].schedule != ROUNDS)
+    return [*sorted(dual + primal, key=lambda name: METHODS[name].schedule != ROUNDS), "relay"]
 
 
 def listed() -> list[dict[str, Any]]:

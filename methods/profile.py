@@ -98,6 +98,10 @@ class Profile(Generic[M]):
         batch, rows = method.node.batch, method.node.objective.rows
         return batch / rows if batch and batch < rows else 1.0
 
+    def numbers_sent(self, method: M) -> int:
+        """In its longest message."""
+        return method.longest() or method.node.objective.dim
+
     def hessian_passes(self, method: M) -> float:
         """What one of its Hessians takes."""
         return method.node.objective.hessian_passes(False)

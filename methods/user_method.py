@@ -14,8 +14,11 @@ from .base import (
     ExchangeMethod,
     RoundMethod,
     TakesGradients,
+    TreeMethod,
     overrides,
 )
+
+MOST_ON_TREE = 1 << 30  # numbers; there a message goes in pieces
 
 # The hooks of each base class. The first group may change x, which is checked after them.
 _HOOKS: dict[type, tuple[tuple[str, ...], tuple[str, ...]]] = {
@@ -23,6 +26,7 @@ _HOOKS: dict[type, tuple[tuple[str, ...], tuple[str, ...]]] = {
     RoundMethod: (("update",), ()),
     TakesGradients: (("descend",), ("point", "pace")),
     BroadcastMethod: (("hear",), ()),
+    TreeMethod: (("update", "adopt", "regroup"), ()),
     ExchangeMethod: (
         ("exchange", "apply", "repair", "forget", "advance"),
         ("task", "solve", "answer", "gain_count", "conserved"),
@@ -79,7 +83,7 @@ def _checked_message(method: BaseMethod, value: Any, hook: Callable[..., Any]) -
     if not several and parts[0].shape != (dim,):
         found = "None" if value is None else f"shape {parts[0].shape}"
         raise UserCodeError(f"{where} returned {found}; expected shape ({dim},), or a tuple")
-    most = method.longest() or dim
+    most = MOST_ON_TREE if isinstance(method, TreeMethod) else method.longest() or dim
     if (
         not 0 < len(parts) <= MAX_PARTS
         or sum(p.size for p in parts) > most
@@ -127,6 +131,9 @@ def checked(given: type[BaseMethod], has_x: bool) -> type[BaseMethod]:
                 )
             return payload
 
+    if issubclass(given, TreeMethod):
+        shared = _guarded(given.shared, False)
+        Checked.shared = lambda self: _checked_message(self, shared(self), given.shared)
     written = written_hooks(given)
     changing = {name for names, _ in _HOOKS.values() for name in names}
     for name in written:

@@ -7,7 +7,18 @@ from ..optim.custom import UserCodeError, call
 from ..optim.rates import Rates
 from ..optim.vectors import Vector
 from ..protocol.faults import OUTAGE
-from .base import BROADCAST, EDGE_LOCKS, EVERYTHING, NODE_LOCKS, ROUNDS, BaseMethod, RoundMethod
+from .base import (
+    BROADCAST,
+    EDGE_LOCKS,
+    EVERYTHING,
+    NODE_LOCKS,
+    ROUNDS,
+    TREE,
+    BaseMethod,
+    RoundMethod,
+    TreeMethod,
+    overrides,
+)
 from .catalogue import METHODS
 from .general import Method
 from .parameters import Shared, declared
@@ -21,6 +32,7 @@ _NEEDED = {
     NODE_LOCKS: ("exchange",),
     EDGE_LOCKS: ("exchange",),
     BROADCAST: ("descend", "hear"),
+    TREE: ("update",),
 }
 
 
@@ -32,6 +44,12 @@ class CopyingSampler(Sampler[BaseMethod]):
 def _check_hooks(given: type[BaseMethod], label: str) -> None:
     if given.schedule not in _NEEDED:
         raise UserCodeError(f"{label}: schedule must be one of {', '.join(map(repr, _NEEDED))}")
+    if (given.schedule == TREE) != issubclass(given, TreeMethod):
+        raise UserCodeError(
+            f"{label}: the schedule 'tree' goes with the base class lossnet.TreeMethod"
+        )
+    if overrides(given, TreeMethod, "shared") and not overrides(given, TreeMethod, "adopt"):
+        raise UserCodeError(f"{label}: a method that has its own shared needs adopt too")
     written = written_hooks(given)
     written |= {"exchange"} if "apply" in written else set()
     if missing := [name for name in _NEEDED[given.schedule] if name not in written]:

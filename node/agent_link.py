@@ -3,7 +3,7 @@
 from time import monotonic
 from typing import Any, Protocol
 
-from ..protocol import messages
+from ..protocol import messages, tree_messages
 from ..protocol.faults import Conditions
 from ..protocol.framing import Body, PeerError
 from ..protocol.lanes import UNFRAMED
@@ -11,6 +11,7 @@ from ..protocol.messages import Message, decode, encode, frame_size
 from .net.links import Connection
 from .net.trunk import Lane
 from .schedules.agent import Agent, Edge, Send
+from .schedules.tree import TreeAgent
 from .timers import Clock
 
 MAX_BACKLOG = 1 << 16  # bytes
@@ -37,6 +38,8 @@ class AgentLink:
 
     lane: Lane
     transport: Any  # of the latest connection
+
+    encode = staticmethod(encode)
 
     def __init__(self, owner: Owner, agent: Agent, edge: Edge) -> None:
         self.owner, self.agent, self.edge, self.clock = owner, agent, edge, owner.clock
@@ -66,7 +69,7 @@ class AgentLink:
             return
         if self.agent.lossy and self.transport.get_write_buffer_size() > MAX_BACKLOG:
             return
-        frame = encode(message, self.numbers)
+        frame = self.encode(message, self.numbers)
         try:
             if isinstance(frame, bytes):
                 owner.bytes += len(frame)
@@ -108,3 +111,35 @@ class AgentLink:
             raise PeerError(f"malformed message {message!r:.80}")
         clock = self.clock
         self.agent.receive((monotonic() - clock.origin) * clock.rate, self.edge, message)
+
+
+class TreeLink(AgentLink):
+    """Every message has a frame of its own, and a piece of a total is read straight into its place."""
+
+    __slots__ = ()
+    agent: TreeAgent
+
+    @staticmethod
+    def encode(message: Message, numbers: Any = None) -> bytes | tuple[Body, ...]:
+        return tree_messages.encode(message)
+
+    def opened(self, connection: Connection) -> None:
+        self.transport, connection.decoder.place = connection.transport, self._place
+        connection.decoder.max_body = tree_messages.MAX_BODY
+        if isinstance(connection, Lane):
+            connection.on_message = self.on_message
+        self.owner.link_up(self.agent, self.edge, self.clock.now(), self.send)
+
+    def _place(self, header: bytes) -> memoryview | None:
+        kind, wave, detail, _ = tree_messages.read_header(header)
+        return self.agent.place(self.edge, kind, wave, detail[0])
+
+    def on_frame(self, header: bytes, body: Body) -> None:
+        self.agent.receive(self.clock.now(), self.edge, tree_messages.decode(header, body))
+
+    def on_message(self, message: Message) -> None:
+        raise PeerError(f"malformed message {message!r:.80}")
+
+
+def link_for(owner: Owner, agent: Agent, edge: Edge) -> AgentLink:
+    return (TreeLink if isinstance(agent, TreeAgent) else AgentLink)(owner, agent, edge)

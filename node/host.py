@@ -33,6 +33,7 @@ class Host:
         self._unstarted: set[Agent] = set()  # they wait for their constants
         self.conditions = Conditions()  # which a FaultInjector changes
         self.running = False
+        self.incarnation = 0
         self.grace = inf
         self.trace_until = 0.0
         self.trace: list[tuple[int, int, float, float]] = []

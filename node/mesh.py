@@ -6,7 +6,7 @@ from random import Random
 from ..protocol.auth import Claim
 from ..protocol.framing import PeerError
 from ..protocol.specs import Address, Settings
-from .agent_link import MAX_BACKLOG, AgentLink
+from .agent_link import MAX_BACKLOG, link_for
 from .host import Host
 from .net.channel import Channel, Keys
 from .net.links import Direct, Ends, Gate, Links, Route
@@ -52,7 +52,6 @@ class Mesh(Host):
         self.set = self.timers.set  # type: ignore[method-assign]
         self.rng = Random(f"{settings.seed}/drop")
         self.generation = 0  # how often the run has started over
-        self.incarnation = 0
         self.book: list[Address] = []
         self.home: dict[int, int] = {}  # the worker of each neighbour
         self.trunks: Trunks | None = None  # if its edges share connections
@@ -81,7 +80,7 @@ class Mesh(Host):
                 ends, worker = (agent.index, edge.peer), self.home[edge.peer]
                 if not old:
                     route = self._route(worker) if agent.index < edge.peer else None
-                    self.links.add(ends, AgentLink(self, agent, edge), route)
+                    self.links.add(ends, link_for(self, agent, edge), route)
                 elif old[worker] != book[worker]:
                     self.disturbances += 1
                     self.links.sever(ends, "its worker was replaced")

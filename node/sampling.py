@@ -54,6 +54,7 @@ class Sampling:
             self.host.disturbances,
             self.host.overflow,
             self.spent(),
+            all(agent.is_done() for agent in self._agents),
         )
 
     def optima(self) -> Sample:

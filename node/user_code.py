@@ -61,6 +61,11 @@ def load_method(name: str, code: Code | None, first_node: str) -> AnyProfile:
 
 
 def check_needs(method: AnyProfile, objective: Objective, batch: int | None) -> None:
+    if method.convex and not objective.states_constants and objective.built_in:
+        raise UserCodeError(
+            f"{method.name} needs a strongly convex function at every node, and with --l2 0 there is "
+            "none; give --l2 above 0, or use a method such as relay"
+        )
     if method.convex and not objective.states_constants:
         raise UserCodeError(
             f"{method.name} needs the numbers sigma and L of the objective, with 0 < sigma <= L; "

@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .models import MAX_MATRIX_DIM, Model
 from .objectives import Average, Cost, Objective
+from .searches import NewtonSearch
 from .solvers import Inverter, Newton, QuasiNewton
 from .vectors import Array, norm
+
+MOST_NEWTON_STEPS = 60
 
 
 def whole_gradient(objectives: Sequence[Objective], x: Array) -> Array:
@@ -19,12 +23,35 @@ def whole_hessian(objectives: Sequence[Objective], x: Array) -> Array:
     return sum((f.hessian(x) for f in objectives), np.zeros((len(x), len(x))))
 
 
+class Least(NamedTuple):
+    x: Array
+    unique: bool  # or else there are many minima, or the loss falls for ever
+
+
+def least_loss(objectives: Sequence[Objective]) -> Least:
+    """Of built-in models with no penalty, whose sum need not be strongly convex."""
+    search, scale = NewtonSearch(np.zeros(objectives[0].dim), firm=False, convex=True), None
+    for _ in range(MOST_NEWTON_STEPS):
+        pairs = [f.value_and_grad(search.point) for f in objectives]
+        search.hessian = whole_hessian(objectives, search.point)
+        scale = np.sqrt(np.diagonal(search.hessian)) if scale is None else scale
+        search.tell(sum(loss or 0.0 for loss, _ in pairs), np.sum([g for _, g in pairs], axis=0))
+        if search.done:
+            break
+    if scale is None or not search.done or not scale.all():
+        return Least(search.best, False)
+    flattest = np.linalg.eigvalsh(search.hessian / scale / scale[:, None])[0]
+    return Least(search.best, bool(flattest > 1e-9))
+
+
 def minimise_sum(objectives: Sequence[Objective]) -> Array:
     dim = objectives[0].dim
     sigma = sum(f.sigma for f in objectives)
     zero = np.zeros(dim)
     if isinstance(objectives[0], Average):
         return sum((f.sigma * f.estimate(zero) for f in objectives), zero) / sigma
+    if not all(f.states_constants for f in objectives):
+        return least_loss(objectives).x
     known = dim, sigma, sum(f.smoothness for f in objectives), Cost()
     if dim > MAX_MATRIX_DIM:
         solver = QuasiNewton(lambda x: whole_gradient(objectives, x), *known)

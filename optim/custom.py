@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .models import narrow
 from .objectives import Cost, Objective
 from .solvers import QuasiNewton
 from .vectors import Array, Indices, Vector, norm
@@ -66,6 +67,8 @@ def _takes_rows(grad: Any) -> bool:
 class CustomObjective(Objective):
     """An object with `grad(x)` or `grad_conjugate(dual)`, and for some methods `sigma` and `L`."""
 
+    built_in = False
+
     def __init__(self, inner: Any, shard: Shard) -> None:
         self.who = f"node {shard.name}: the objective"
         self.inner = inner
@@ -99,6 +102,9 @@ class CustomObjective(Objective):
         if shard.X is not None and _takes_rows(getattr(inner, "grad", None)):
             self.rows = shard.X.shape[0]
         self.has_grad = hasattr(inner, "grad")
+        self.has_hessian = callable(getattr(inner, "hessian", None)) and narrow(
+            shard.nodes, self.dim
+        )
         self.has_conjugate = hasattr(inner, "grad_conjugate")
         if not (self.has_grad or self.has_conjugate):
             raise UserCodeError(f"{self.who} needs a method grad(x) or grad_conjugate(dual)")
@@ -178,6 +184,23 @@ class CustomObjective(Objective):
 
     def grad(self, x: Array) -> Array:
         return self._ask("grad", x)
+
+    def hessian(self, x: Array) -> Array:
+        who = f"{self.who}'s hessian"
+        value = call(who, self.inner.hessian, x.copy())
+        try:
+            matrix = np.array(
+                value.toarray() if hasattr(value, "toarray") else value, float, ndmin=2
+            )
+        except (TypeError, ValueError):
+            raise UserCodeError(f"{who} returned {type(value).__name__}, not numbers") from None
+        if matrix.shape != (self.dim, self.dim):
+            raise UserCodeError(
+                f"{who} returned shape {matrix.shape}; expected shape ({self.dim}, {self.dim})"
+            )
+        if not np.isfinite(matrix).all() and np.abs(x).max() < 1e30:
+            raise UserCodeError(f"{who} returned NaN or infinity at a point of norm {norm(x):.3g}")
+        return matrix
 
     def conjugate(self, cost: Cost) -> Callable[[Vector], Vector]:
         inverter = QuasiNewton(self.grad, self.dim, self.sigma, self.smoothness, cost)

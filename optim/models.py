@@ -37,16 +37,20 @@ class Model(Objective):
         self.features, self.labels, self.total, self.narrow = features, labels, total, is_narrow
         self.classes = 1 if labels.ndim == 1 else labels.shape[1]
         self.dim = features.columns * self.classes
-        self.rows = features.rows
+        self.rows, self.has_hessian = features.rows, is_narrow
         self.penalty = l2 * features.rows / total
 
     @property
     def sigma(self) -> float:
         return self.penalty
 
+    @property
+    def states_constants(self) -> bool:  # type: ignore[override]
+        return self.sigma > 0
+
     @cached_property
     def smoothness(self) -> float:
-        return self.penalty + self.bend * self.features.largest() / self.total
+        return self.penalty + self.bend * self.features.largest() / self.total or 1e-300
 
     def share(self, nodes: int) -> float:
         return self.features.rows * nodes / self.total
@@ -80,6 +84,12 @@ class Model(Objective):
     def grad(self, x: Array) -> Array:
         slope = self.features.back(self.slopes(self.scores(x), self.labels))
         return slope.ravel() / self.total + self.penalty * x
+
+    def value_and_grad(self, x: Array) -> tuple[float, Array]:
+        scores = self.scores(x)
+        loss = float(self.losses(scores.reshape(self.rows, 1, -1))[0]) / self.total
+        slope = self.features.back(self.slopes(scores, self.labels)).ravel() / self.total
+        return loss + self.penalty / 2 * float(x @ x), slope + self.penalty * x
 
     def sampled_grad(self, x: Array, rows: Indices) -> Array:
         some = self.features.take(rows)
@@ -140,6 +150,7 @@ class WideRidge(Model):
     """‖Xw − y‖²/(2m), with no matrix of its own."""
 
     bend = 1.0
+    quadratic = True
 
     def losses(self, scores: Array) -> Array:
         losses: Array = np.square(scores[:, :, 0] - self.labels[:, None]).sum(axis=0) / 2
@@ -171,11 +182,13 @@ class Ridge(WideRidge):
 
     @property
     def sigma(self) -> float:
-        return max(float(self._spectrum[0]), self.penalty)
+        least = float(self._spectrum[0])
+        singular = not self.penalty and least <= 1e-12 * self._spectrum[-1]
+        return 0.0 if singular else max(least, self.penalty)
 
     @cached_property
     def smoothness(self) -> float:
-        return float(self._spectrum[-1])
+        return float(self._spectrum[-1]) or 1e-300
 
     @cached_property
     def inverse(self) -> Array:

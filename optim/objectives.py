@@ -23,6 +23,9 @@ class Objective:
     dim: int
     closed_form = False  # ∇f* is a few array operations
     has_grad = True
+    has_hessian = False  # and a node can hold it
+    quadratic = False
+    built_in = True  # so it is convex, and its values fit its gradient
     rows = 0  # that `sampled_grad` can draw from
     start: Array | None = None  # where the primal methods begin, if not at zero
     states_constants = True  # σ > 0 and L are known, as the dual methods need
@@ -45,6 +48,10 @@ class Objective:
 
     def grad(self, x: Array) -> Array:
         raise NotImplementedError
+
+    def value_and_grad(self, x: Array) -> tuple[float | None, Array]:
+        """In one pass. There is no value unless a line search can rely on it."""
+        return None, self.grad(x)
 
     def sampled_grad(self, x: Array, rows: Indices) -> Array:
         """An unbiased estimate of the gradient from some rows."""

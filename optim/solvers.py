@@ -117,15 +117,20 @@ class Newton(Inverter):
             self.inverse = None
 
 
-def two_loops(memory: Sequence[tuple[Array, Array, float]], residual: Array, first: Map) -> Array:
+def two_loops(
+    memory: Sequence[tuple[Array, Array, float]],
+    residual: Array,
+    first: Map,
+    dot: Callable[[Array, Array], float] = np.ndarray.dot,
+) -> Array:
     """The L-BFGS direction from (move, change of gradient, their product) and a first inverse."""
     shares = []
     for moved, change, curvature in reversed(memory):
-        shares.append(moved.dot(residual) / curvature)
+        shares.append(dot(moved, residual) / curvature)
         residual = residual - shares[-1] * change
     move = first(residual)
     for moved, change, curvature in memory:
-        move += (shares.pop() - change.dot(move) / curvature) * moved
+        move += (shares.pop() - dot(change, move) / curvature) * moved
     return move
 
 

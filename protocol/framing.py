@@ -34,11 +34,14 @@ def unpack(header: bytes, ext_hook: Callable[[int, bytes], Any] = msgpack.ExtTyp
 class Decoder:
     """Cuts a byte stream into frames. It never holds more than one frame within its limits."""
 
-    __slots__ = ("_body", "_filled", "_header", "_tail", "max_body", "max_header")
+    __slots__ = ("_body", "_filled", "_header", "_tail", "max_body", "max_header", "place")
 
     def __init__(self, max_header: int, max_body: int) -> None:
         self.max_header = max_header
         self.max_body = max_body
+        self.place: Callable[[bytes], memoryview | None] | None = (
+            None  # for a long body, by its header
+        )
         self._tail = b""
         self._header = b""
         self._body: memoryview | None = None
@@ -89,7 +92,9 @@ class Decoder:
             if middle + body_size > end:
                 # A long body is copied once, into the memory that its array will use.
                 self._header = bytes(data[at + 8 : middle])
-                self._body = np.empty(body_size, np.uint8).data
+                known = self.place(self._header) if self.place else None
+                fits = known is not None and len(known) == body_size
+                self._body = known if known and fits else np.empty(body_size, np.uint8).data
                 self._filled = end - middle
                 self._body[: self._filled] = memoryview(data)[middle:]
                 return

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..optim.vectors import Vector
+from . import tree_messages
 from .framing import Body, PeerError, head, unpack
 
 # A vector of the problem's dimension, or a tuple of arrays of any shape. A compressed vector is bytes.
@@ -148,6 +149,8 @@ def _parts(shapes: Any, body: Body, coded: bool, numbers: NumberType) -> tuple[V
 def frame_size(message: Message, width: int = 8) -> int:
     """The length of `encode(message)`, without making it, if a number has `width` bytes."""
     kind, count, detail, vector = message
+    if kind > ROUND:
+        return tree_messages.frame_size(message)
     size = _BARE[kind] + (0 if count < 128 else 1 if count < 256 else 2 if count < 65536 else 4)
     if kind == COMMIT:
         size += 9 * len(detail)

@@ -17,6 +17,7 @@ class Line:
     assisted: Sequence[str] = ()
     doubtful: bool = False
     simulated: Sequence[Curve] = ()  # the simulator's curves for runs on sockets, in seconds
+    limits: Sequence[dict[str, float]] = ()  # for each seed, in units and in seconds
 
 
 @dataclass(frozen=True)

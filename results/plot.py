@@ -24,6 +24,7 @@ from .style import style as style
 COLOURS = (
     "#009E73", "#D55E00", "#56B4E9", "#E69F00", "#CC79A7", "#0072B2", "#000000", "#999999",
     "#882255", "#999933", "#332288", "#8C564B", "#44AA99", "#E41A1C", "#7B3FE4", "#66A61E", "#FF5CB8",
+    "#B8860B", "#117733", "#AA4499", "#6699CC", "#CC3311", "#555555", "#EE7733",
 )  # fmt: skip
 DASHES: tuple[Any, ...] = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2.5, 1)))
 WIDE_RANGE = 6  # past this ratio of the slowest to the quickest, the x axis is logarithmic
@@ -68,6 +69,12 @@ def _points(curve: Curve, x: str, y: str) -> tuple[Array, Array]:
     return curve[x][known], curve[y][known]
 
 
+def _limit(lines: list[Line], x: str) -> float | None:
+    """The median over the runs, whose stragglers differ by seed."""
+    known = [limits[x] for line in lines for limits in line.limits if x in limits]
+    return float(np.median(known)) if known else None
+
+
 @dataclass(frozen=True)
 class Frame:
     """The axes that several panels share."""
@@ -95,6 +102,8 @@ class Frame:
         ends = [float(along[-1]) for along, _ in points if along[-1] > 0] or [1.0]
         log_x = max(ends) > WIDE_RANGE * min(ends)
         across = (min(ends) / 30, 1.15 * max(ends)) if log_x else (0.0, 1.02 * max(ends))
+        if limits := [limit for lines in panels.values() if (limit := _limit(lines, x))]:
+            across = min(across[0], min(limits) / 2), max(across[1], 1.05 * max(limits))
         values = np.concatenate([up for _, up in points]).clip(-1e300, 1e300)
         low, high = float(values.min()), float(values.max())
         if y == "error":
@@ -140,6 +149,8 @@ class Frame:
                 axes.plot(twin[0], twin[2], color=colour, ls=":", lw=1)
         if self.x == "seconds" and any(line.simulated for line in lines):
             handles.append(Line2D([], [], color="0.3", ls=":", lw=1, label="simulated"))
+        if limit := _limit(lines, self.x):
+            handles.append(axes.axvline(limit, color="0.15", ls=(0, (6, 3)), lw=0.9, label="limit"))
         remarks = {"* assisted": any(line.assisted for line in lines)}
         remarks["† doubtful time"] = any(line.doubtful for line in lines)
         handles += [Line2D([], [], ls="", label=text) for text, used in remarks.items() if used]

@@ -113,6 +113,7 @@ class Result:
     work: float | None = None
     work_to_tol: float | None = None
     fitted: dict[str, Any] | None = field(default=None, repr=False)
+    limit: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -128,9 +129,9 @@ class Result:
 
     def facts(self) -> list[tuple[str, str]]:
         """The main keys, as text."""
-        keys = ("status", "message", "method", "error", "measure", "time_to_tol", "units_to_tol", "passes",
-                "hessians", "work", "bytes", "loss", "accuracy", "assisted", "doubts", "warnings",
-                "folder")  # fmt: skip
+        keys = ("status", "message", "method", "error", "measure", "time_to_tol", "units_to_tol", "limit",
+                "passes", "hessians", "work", "bytes", "loss", "accuracy", "assisted", "doubts",
+                "warnings", "folder")  # fmt: skip
         values = ((key, getattr(self, key)) for key in keys)
         return [(key, _as_text(value)) for key, value in values if value not in (None, "", [])]
 
@@ -141,9 +142,14 @@ class Result:
 
     def plot(self, x: str = "time", y: str = "error") -> "Figure":
         """A matplotlib figure of one column of the curve against time, bytes, work or passes."""
-        line = Line(self.method, [self.curve], self.assisted)
+        line = Line(self.method, [self.curve], self.assisted, limits=[self.limits()])
         figure: Figure = plotting().figure_of({"": [line]}, x, y, self.axis_names())
         return figure
+
+    def limits(self) -> dict[str, float]:
+        """`limit` on each axis of time that the run has."""
+        seconds = self.limit and self.time_unit and self.limit * self.time_unit
+        return {name: at for name, at in (("units", self.limit), ("seconds", seconds)) if at}
 
     def axis_names(self) -> AxisNames:
         return AxisNames(

@@ -39,7 +39,7 @@ _COLUMNS = (
 )  # fmt: skip
 _LATER_COLUMNS = (
     "measure", "step_size", "passes", "hessians", "bytes", "passes_to_tol", "bytes_to_tol", "loss",
-    "test_loss", "accuracy", "resolution", "assisted", "doubts",
+    "test_loss", "accuracy", "resolution", "assisted", "doubts", "limit",
 )  # fmt: skip
 
 

@@ -37,6 +37,7 @@ def forecast(plan: Plan) -> dict[str, Any]:
         "tol": tol,
         "kappa": kappa,
         "physical": options.physical,
+        "limit": plan.limit,
         "estimated": estimated,
         "winner": ranked[0]["method"] if ranked[0]["units_to_tol"] is not None else None,
         "ranking": ranked,

@@ -25,7 +25,7 @@ class RunKeywords(TypedDict, total=False):
     test: Any
     """rows to score the nodes on: a table like --data, or a share of it such as 20%"""
     l2: float | None
-    """the penalty (default: 0.1)"""
+    """the penalty; 0 needs a method that needs no σ, such as relay (default: 0.1)"""
     dim: int | None
     """the vector length when there is no table (default 1)"""
     split: str | PathLike[str] | None

@@ -195,7 +195,8 @@ def line_of(name: str, runs: list[Run]) -> Line:
         if run.twin
     ]
     assisted = list(dict.fromkeys(what for result in results for what in result.assisted))
-    return Line(name, [r.curve for r in results], assisted, any(r.doubts for r in results), twins)
+    curves, limits = [r.curve for r in results], [r.limits() for r in results]
+    return Line(name, curves, assisted, any(r.doubts for r in results), twins, limits)
 
 
 def panels_of(runs: list[Run]) -> dict[str, list[Line]]:

@@ -115,6 +115,7 @@ def _row(group: list[Run]) -> Row:
         "slowest": max(times),
         "cut_short_at": middle([run.cut_short_at for run in group]),
         "median_units": _to_tol(group, "units_to_tol"),
+        "limit": _known(group, "limit"),
         "speedup": None,
         "speedup_low": None,
         "speedup_high": None,

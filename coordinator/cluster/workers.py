@@ -101,7 +101,9 @@ class Workers:
             plan, facts = outline, await self._equip_all(outline.problem.recipes)
         else:
             draft = await survey(outline, self.slots, self.journal)
-            self.outline = outline = outline.with_problem(draft)
+            self.outline = outline = outline.with_problem(
+                draft, options.l2 > 0 or bool(outline.code.problem)
+            )
             facts = await self._equip_all(draft.recipes)
             plan = complete(
                 outline,

@@ -81,7 +81,8 @@ class ErrorMeter:
             slopes, floor = np.array([problem.objectives[k].grad(origin) for k in nodes]), 0.0
         whole, each = _squares(_check_scale(slopes).sum(axis=0)), _squares(slopes)
         unmoved = whole <= 1e-24 * each and len(nodes) == len(self.start.x)
-        if unmoved and not problem.strongly_convex and self.plan.options.tol:
+        unsure = problem.kind == "custom" and not problem.strongly_convex
+        if unmoved and unsure and self.plan.options.tol:
             raise InputError(
                 "the start is a stationary point, which without `sigma` may as well be a maximum "
                 "or a saddle; give the objective another `start`, the same for all nodes"

@@ -1,7 +1,7 @@
 """Watch the gossip for either driver: measure each sample, record it, and say what to do next."""
 
 from array import array
-from math import isfinite, nan
+from math import inf, isfinite, nan
 from time import monotonic
 
 import numpy as np
@@ -23,7 +23,6 @@ from .totals import Totals
 from .wander import WanderWatch, remedies
 
 TRACED_EXCHANGES = 10_000
-STATIONARY = "the point is stationary; without `sigma`, nothing shows that it is a minimum"
 
 
 def _awaits_slopes(sample: Sample) -> bool:
@@ -162,6 +161,7 @@ class Monitor:
         journal = self.journal
         if _awaits_slopes(sample) and self.curve["error"]:
             return Verdict.GO
+        ended = sample.done and self.sample.done and self.sample is not sample
         self._measure(now, sample)
         self.drift = None
         journal.observer.progress(self.elapsed, journal.units(now), self.error, self.exchanges)
@@ -172,6 +172,8 @@ class Monitor:
         verdict = self.stopping.sample(now, self.error, sample.disturbances, sample.overflow)
         if self.stopping.crossing == now and self.spent_to_tol[0] != now:
             self.spent_to_tol = now, self.spent
+        if verdict is Verdict.GO and ended and self._nothing_ahead(now):
+            return self._at_its_end()
         if verdict is Verdict.GO and self.plan.options.tol:
             passes = self.spent.passes / len(sample.x)
             if floor := self.watch.stalled(self.curve["error"], passes, self.stopping.last_fault):
@@ -194,6 +196,19 @@ class Monitor:
             journal.assist("Hessians")
             return Verdict.RETUNE
         return verdict
+
+    def _nothing_ahead(self, now: float) -> bool:
+        """No fault, no repair, and no look at the nodes at rest."""
+        lasting = any(f.lasting or (f.kind == "churn" and f.back == inf) for f in self.plan.faults)
+        return not lasting and now > self.stopping.last_fault and self.stopping.crossing is None
+
+    def _at_its_end(self) -> Verdict:
+        if not self.plan.options.tol:
+            return self.stopping.end("finished", "")
+        self.floor = self.error
+        near = f", which is not near the answer: {self.held_back}"
+        why = f"{self.plan.method.name} can get no further than an error of {self.error:.1e}"
+        return self.stopping.end("stalled", why + near * (self.error <= self.plan.options.tol))
 
     def _at_floor(self, floor: float, verb: str = "stalls") -> str:
         self.floor = floor
@@ -223,7 +238,7 @@ class Monitor:
                 "partitioned", f"the network split into {parts} parts, each solved alone"
             )
         else:
-            self.stopping.end("converged", "" if self.plan.problem.strongly_convex else STATIONARY)
+            self.stopping.end("converged", self.nearness.caveat())
         if self.first_held_back:
             self.journal.warn(
                 f"an error of {self.plan.options.tol:g} was not enough "

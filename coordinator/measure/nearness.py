@@ -11,7 +11,7 @@ import numpy as np
 
 from ...experiment.plan import Plan
 from ...methods.base import CONJUGATE
-from ...optim.central import Descent, fall_between
+from ...optim.central import Descent, Least, fall_between, least_loss
 from ...optim.custom import UserCodeError
 from ...optim.objectives import Objective
 from ...optim.vectors import Array, norm
@@ -23,6 +23,11 @@ FREE_PASSES = 200  # for confirming, beside one for each pass that the nodes hav
 PROBE_PASSES = 40
 MOST_POINTS = 32  # whose loss is taken
 ROUND_OFF = 1e-13  # of a loss
+STATIONARY = "the point is stationary; without `sigma`, nothing shows that it is a minimum"
+MANY_MINIMA = (
+    "the loss is near its least, but with --l2 0 the weights are not determined: columns depend on "
+    "each other, or the classes can be separated"
+)
 
 
 class Shortfall(NamedTuple):
@@ -35,6 +40,7 @@ class Nearness:
         self.plan, self.meter = plan, meter
         self.spent = 0.0  # passes over all rows
         self._descents: dict[Part, Descent] = {}
+        self._least: dict[Part, Least] = {}
         self._probed: dict[Part, Shortfall] = {}
         self._losses: dict[Part, tuple[Array, Array]] = {}  # a best point; the loss at 0 and there
 
@@ -42,6 +48,24 @@ class Nearness:
         """Of the part that is furthest off. `passes` is the nodes' mean so far."""
         budget = FREE_PASSES + passes
         return max(self._of_part(part, sample, budget, at_rest) for part in self.meter.parts)
+
+    def least(self, part: Part) -> Least | None:
+        """Under --l2 0."""
+        problem = self.plan.problem
+        if problem.least is None or len(part.nodes) == len(problem.objectives):
+            return problem.least
+        if part not in self._least:
+            self._least[part] = least_loss(self._objectives(part))
+        return self._least[part]
+
+    def caveat(self) -> str:
+        """What `converged` leaves open."""
+        problem = self.plan.problem
+        if problem.strongly_convex or problem.kind == "custom":
+            return "" if problem.strongly_convex else STATIONARY
+        if (least := self.least(self.meter.parts[0])) is None:
+            return "the gradient is small; with --l2 0, nothing bounds the distance to a minimum"
+        return "" if least.unique else MANY_MINIMA
 
     def _allowed(self, part: Part) -> float:
         tol = self.plan.options.tol
@@ -61,6 +85,11 @@ class Nearness:
             found = self._beside_far_optima(part, rows, sample)
         elif plan.measure == "gradient" and plan.needs_slopes:
             return self._by_bound(part, rows, sample) if plan.problem.strongly_convex else found
+        elif plan.measure == "gradient" and (least := self.least(part)):
+            best = least.x
+            off = norm((rows - best).ravel()) / (len(rows) * self._scale(part, norm(best))) ** 0.5
+            if least.unique:
+                found = Shortfall(off**2 / self._allowed(part), f"x is {_percent(off)} off")
         elif plan.measure == "gradient" and not plan.problem.strongly_convex:
             if at_rest or self.spent < budget or part not in self._probed:
                 self._probed[part] = self._probe(part, rows.mean(axis=0))

@@ -70,6 +70,7 @@ class Driver(Protocol):
     """What an agent asks of the world."""
 
     grace: float  # the least time, in units, that a neighbour is given to answer
+    incarnation: int  # how often it has been replaced
     trace_until: float
     trace: list[tuple[int, int, float, float]]
 
@@ -77,6 +78,9 @@ class Driver(Protocol):
 
     def sever(self, agent: "Agent", edge: Edge, now: float, why: str) -> None:
         """Close the edge's link, and call `link_down`."""
+
+    def deliver(self, agent: "Agent", edge: Edge, now: float, message: Message) -> None:
+        """Call `receive` for a message that has waited, and sever the link if it is wrong."""
 
     def gave_up(self, node: int, peer: int, now: float) -> None: ...
 
@@ -182,6 +186,10 @@ class Agent:
 
     def at_rest(self) -> bool:
         raise NotImplementedError
+
+    def is_done(self) -> bool:
+        """Whether its method has ended by itself, with all nodes there."""
+        return False
 
     def link_up(self, now: float, edge: Edge, send: Send) -> None:
         raise NotImplementedError

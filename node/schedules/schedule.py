@@ -24,6 +24,7 @@ class Clocks:
     node_delay: Array
     floor: float = 0.0  # no edge is planned as quicker than this
     refusal: Array | None = None  # under physical time, what a busy answer takes on each edge
+    wire: Array | None = None  # and the longest message on each node's uplink
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import argparse
 import random
 import sys
+from functools import partial
 from multiprocessing import Pool
 
 import common
@@ -43,11 +44,10 @@ def problem(rng, method, count, seed):
     """A kind of problem, its features, labels and penalty, and each row's node."""
     owner = np.repeat(np.arange(count), 4)
     a, b, y = np.random.default_rng(seed).normal(size=(3, len(owner)))
-    kind = rng.choice(
-        ["average", "average", "ridge", "ridge", *["logistic"] * 3 * (method == "admm")]
-    )
+    strong = method in ("admm", "relay")  # the dual methods would take too long on the hard ones
+    kind = rng.choice(["average", "average", "ridge", "ridge", *["logistic"] * 3 * strong])
     features, l2 = np.column_stack([a] if kind == "average" else [a, b]), 0.5
-    if method == "admm" and kind != "average":  # the dual methods would take too long on these
+    if strong and kind != "average":
         l2 = rng.choice([0.5, 1e-2, 1e-4, 1e-6])
         y = np.sort(y) if rng.random() < 0.5 else y
         if rng.random() < 0.5:
@@ -74,14 +74,17 @@ def logistic_optimum(features, labels, l2):
     return w
 
 
-def check(seed):
+def check(seed, method=None):
     """The options of this seed's run, and what is wrong with its result, if anything."""
     rng = random.Random(seed)
-    count = rng.randint(2, 7)
+    count = rng.randint(2, 12 if method == "relay" else 7)
     graph = nx.random_labeled_tree(count, seed=seed)
     graph.add_edges_from(rng.sample(range(count), 2) for _ in range(rng.randint(0, count)))
     faults, left = schedule(rng, graph)
-    method = rng.choice(["cdm", "cacdm", "overlap", "admm"])
+    drawn = rng.choice(["cdm", "cacdm", "overlap", "admm"])
+    method = method or drawn
+    if method == "relay" and rng.random() < 0.2:
+        faults.append(f"churn:up={rng.choice([20, 300])},down={rng.choice([1, 100])},back=600")
     kind, features, y, l2, owner = problem(rng, method, count, seed)
     options = {
         "problem": kind,
@@ -121,9 +124,9 @@ def check(seed):
     return options, None
 
 
-def attempt(seed):
+def attempt(seed, method=None):
     try:
-        return seed, check(seed)[1]
+        return seed, check(seed, method)[1]
     except Exception as error:
         return seed, repr(error)
 
@@ -133,17 +136,21 @@ def main():
     parser.add_argument("--count", type=int, default=10_000)
     parser.add_argument("--jobs", type=int, help="processes (default: the cores)")
     parser.add_argument("--seed", type=int, help="replay this one schedule")
+    parser.add_argument("--method", help="relay for the tree (default: the methods under locks)")
     args = parser.parse_args()
+    named = f" --method {args.method}" if args.method else ""
     if args.seed is not None:
-        options, problem = check(args.seed)
+        options, problem = check(args.seed, args.method)
         print(options, problem or "passed", sep="\n")
         return bool(problem)
     failed = 0
     with Pool(args.jobs) as pool:
-        for seed, problem in pool.imap_unordered(attempt, range(args.count), 10):
+        for seed, problem in pool.imap_unordered(
+            partial(attempt, method=args.method), range(args.count), 10
+        ):
             if problem:
                 failed += 1
-                print(f"{problem}\n  replay: scripts/fuzz-faults --seed {seed}", flush=True)
+                print(f"{problem}\n  replay: scripts/fuzz-faults --seed {seed}{named}", flush=True)
     print(f"{args.count - failed} passed, {failed} failed")
     return bool(failed)
 

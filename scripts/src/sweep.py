@@ -33,7 +33,9 @@ def not_near(case, result):
             return f"converged at a squared distance of {off:.1e}, where {limit:.0e} is allowed"
     if case.problem == "average":
         return None
-    if not case.says_convex:  # only a few steps from the mean are tried, so the promise is looser
+    if (
+        not case.says_convex and case.problem == "smooth"
+    ):  # only a few steps from the mean are tried, so the promise is looser
         points, limit = points.mean(axis=0)[None], max(100 * limit, 1e-2)
     gap = np.mean([central.loss(point) for point in points]) - least
     if gap > limit * (first - least) + 1e-12 * first:
@@ -54,6 +56,8 @@ def not_flat(case, result):
 def fault_in(case, result):
     if result.status == "converged":
         return not_near(case, result)
+    if result.step in ("mean", "newton") and not any("drop" in f for f in case.options["fault"]):
+        return f"relay ended as {result.status}: {result.message}"
     if result.status == "stalled":
         return not_flat(case, result)
     if result.status != "timeout":

@@ -9,7 +9,7 @@ from sweep_problems import SHAPES, Central, Smooth, StatedSmooth, design, draw_d
 from lossnet.methods.catalogue import METHODS, listed
 
 CATALOGUE = {row["method"]: row for row in listed()}
-CHOICES = (*CATALOGUE, *["auto"] * 6)
+CHOICES = (*CATALOGUE, *["auto"] * 6, "relay")
 PROBLEMS = ("average", "ridge", "ridge", "logistic", "logistic", "multinomial", "smooth")
 
 
@@ -39,7 +39,7 @@ class Case:
 
     @property
     def condition(self):
-        return np.sum(self.matrix**2, axis=1).max() / self.options.get("l2", np.inf)
+        return np.sum(self.matrix**2, axis=1).max() / (self.options.get("l2") or np.inf)
 
     def __str__(self):
         shown = {k: v for k, v in self.options.items() if k != "data" and v is not None}
@@ -107,6 +107,9 @@ def draw(seed):
         options["standardize"] = bool(rng.random() < (0.2 if shape == "unscaled" else 0.6))
         options["intercept"] = bool(rng.random() < 0.7)
         matrix = design(features, options["standardize"], options["intercept"])
+    if problem in ("ridge", "logistic", "multinomial") and "σ" not in about["needs"]:
+        says_convex = np.random.default_rng([seed, 23]).random() > 0.15
+        options["l2"] *= says_convex
     if problem == "smooth":
         says_convex = "σ" in about["needs"] or rng.random() < 0.5
         options["problem"] = StatedSmooth if says_convex else Smooth

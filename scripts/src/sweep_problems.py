@@ -96,9 +96,15 @@ class Central:
         w = np.zeros(self.dim)
         for _ in range(500):
             slope, hessian = self._derivatives(w)
-            scale = np.sqrt(np.diag(hessian))
-            move = np.linalg.solve(hessian / np.outer(scale, scale), slope / scale) / scale
-            if np.linalg.norm(move) <= 1e-7 * np.linalg.norm(w):
+            scale = np.sqrt(np.diag(hessian)) + 1e-100
+            matrix, pull = hessian / np.outer(scale, scale), slope / scale
+            if self.l2:
+                move = np.linalg.solve(matrix, pull) / scale
+            else:  # there may be many minima, or none
+                move = np.linalg.lstsq(matrix, pull, rcond=1e-11)[0] / scale
+            if np.linalg.norm(move) <= 1e-7 * np.linalg.norm(w) or slope @ move < 1e-16 * (
+                not self.l2
+            ):
                 break
             while self.loss(w - move) > self.loss(w) * (1 + 1e-13):
                 move = move / 2

@@ -167,6 +167,7 @@ def write_page(runs: list[Run], commands: list[str], page: Path) -> None:
         )[:12],
         winners=winners(rows),
         count=len(runs),
+        limited=any(run.result.limit for run in runs),
         doubtful=sum(bool(run.result.doubts) for run in runs),
         doubts=[(row["method"], row["doubts"][0]) for row in rows if row["doubts"]][:6],
         measured=any(run.result.engine == "cluster" for run in runs),

@@ -1,0 +1,309 @@
+"""The tree: every node gets the sum of all nodes' messages, relayed along a spanning tree."""
+
+from collections.abc import Callable
+from itertools import accumulate
+from math import inf, prod
+from typing import Any
+
+import numpy as np
+
+from ...methods.base import Node, TreeMethod
+from ...methods.profile import AnyProfile
+from ...optim.custom import UserCodeError
+from ...optim.paths import quickest_tree
+from ...optim.rates import Rates
+from ...optim.spectral import Spectrum
+from ...optim.vectors import Array
+from ...protocol.messages import Message, Payload
+from ...protocol.specs import Settings
+from ...protocol.terms import Sum, Tally, Term, Unlike
+from ...protocol.tree import FIRST, Tree
+from .agent import Agent, Alarm, Driver, Edge, Send
+from .pairwise import GIVE_UP_AFTER
+from .schedule import SHORTEST_DELAY, Clocks, Loads, Schedule
+from .succession import Roll, Standing
+from .tree_line import Line, Pace
+
+Shapes = tuple[tuple[int, ...], ...]
+
+
+def parts_of(payload: Payload) -> tuple[Any, ...]:
+    return payload if type(payload) is tuple else (payload,)
+
+
+def shapes_of(payload: Payload) -> Shapes:
+    return tuple(map(np.shape, parts_of(payload)))
+
+
+def joined(payload: Payload, dtype: str) -> Any:
+    parts = [np.ravel(part) for part in parts_of(payload)]
+    return (
+        parts[0].astype(dtype, copy=False)
+        if len(parts) == 1
+        else np.concatenate(parts, dtype=dtype)
+    )
+
+
+def apart(vector: Any, shapes: Shapes, several: bool) -> Payload:
+    starts = accumulate(map(prod, shapes), initial=0)
+    parts = tuple(
+        vector[at : at + prod(shape)].reshape(shape) if shape else float(vector[at])
+        for shape, at in zip(shapes, starts, strict=False)
+    )
+    return parts if several else parts[0]
+
+
+class TreeAgent(Agent):
+    """It either computes or waits for a wave. After a repair, the roll call comes first."""
+
+    method: TreeMethod
+    has_deadlines = True
+
+    def __init__(
+        self, profile: AnyProfile, node: Node, edges: list[Edge], settings: Settings, driver: Driver
+    ) -> None:
+        super().__init__(profile, node, edges, settings, driver)
+        self.pace = Pace()
+        self.lines = {edge: Line(self, edge, self.pace) for edge in edges}
+        self.alarm = Alarm(self._go_on)
+        self._forget()
+
+    def _forget(self) -> None:
+        life = (self.driver.incarnation << 48) + (self.life << 24) + self.index
+        self.tree = Tree(life, (edge.peer for edge in self.edges))
+        self.epoch, self.standing = FIRST, Standing()
+        self.members: bytes | None = None  # once they are not all
+        self.count = self.settings.nodes  # of the members
+        self.started = self.busy = self._advancing = False
+        self.own: tuple[Any, Shapes, bool] | None = None  # its message for the next wave
+        self.handover: Roll | None = None  # if the leader's state is to go round first
+        self.alarm.at = inf
+
+    def blank(self) -> None:
+        if self.started:
+            self.life += 1
+            self._forget()
+        self.method.waves, self.method.done = 0, False
+        super().blank()
+
+    def start(self, now: float) -> None:
+        self.running = True
+        if not self.started:
+            self.started = True
+            self.method.leads = not self.index
+            self.tree.plant({e.peer: self.index < e.peer for e in self.edges if e.rate})
+            self.pace.reach(now)
+            for edge in self.edges:
+                edge.lost_at = inf if edge.ready else now
+                self.lines[edge].hear(now)
+            for edge in self.edges:
+                while edge.inbox and not self.frozen:
+                    self.driver.deliver(self, edge, now, edge.inbox.pop(0))
+        self._advance(now)
+
+    def pause(self, now: float) -> int:
+        self.running = False
+        return 0
+
+    def finish(self, now: float, rounds: int, hurry: bool) -> None:
+        """A wave holds nothing that the answer needs."""
+
+    def at_rest(self) -> bool:
+        return True
+
+    def is_done(self) -> bool:
+        whole = self.count == self.settings.nodes and all(edge.ready for edge in self.edges)
+        return self.method.done and whole and not (self.busy or self.tree.waiting)
+
+    def thaw(self, now: float) -> None:
+        super().thaw(now)
+        for edge, line in self.lines.items():
+            line.hear(now)
+            edge.lost_at = now if edge.lost_at < inf else inf
+        self.pace.reach(now)
+        self._advance(now)
+
+    def link_up(self, now: float, edge: Edge, send: Send) -> None:
+        edge.send, edge.ready, edge.lost_at = send, True, inf
+        self.lines[edge].opened(now)
+        self.tree.link_up(edge.peer, self.lines[edge].post)
+
+    def link_down(self, now: float, edge: Edge) -> None:
+        super().link_down(now, edge)
+        edge.lost_at = now
+        self.tree.link_down(edge.peer)
+
+    def place(self, edge: Edge, kind: int, wave: int, piece: int) -> memoryview | None:
+        return None if self.frozen or edge.inbox else self.tree.place(edge.peer, kind, wave, piece)
+
+    def receive(self, now: float, edge: Edge, message: Message) -> None:
+        if self.frozen or not self.started:
+            edge.inbox.append(message)
+            return
+        self.lines[edge].hear(now)
+        self.pace.reach(now, message[2][-1] or None)
+        self._on_tree(self.tree.receive, edge.peer, message)
+        self._advance(now)
+
+    def _on_tree(self, call: Callable[..., None], *args: Any) -> None:
+        try:
+            call(*args)
+        except Unlike as error:
+            if not self.profile.is_users and self.method.node.objective.built_in:
+                raise
+            raise UserCodeError(
+                f"node {self.method.node.name}: the nodes' messages cannot be summed: {error}"
+            ) from None
+
+    def patrol(self, now: float) -> None:
+        for edge, line in self.lines.items():
+            if now - line.asked_at > line.deadline and edge.ready:
+                why = f"no answer in {line.deadline:.0f} units"
+                line.be_patient()
+                self.driver.sever(self, edge, now, why)
+            elif now - edge.lost_at > GIVE_UP_AFTER * line.deadline:
+                self.give_up(now, edge)
+            elif (
+                edge.ready
+                and line.asked_at == inf
+                and now - line.heard_at > line.deadline / 2
+                and self.tree.needs(edge.peer)
+            ):
+                line.asked_at = now
+                self.pace.reach(now)
+                self.tree.ping(edge.peer)
+
+    def give_up(self, now: float, edge: Edge) -> None:
+        edge.lost_at = inf
+        self.driver.gave_up(self.index, edge.peer, now)
+        self.pace.reach(now)
+        self.tree.give_up(edge.peer)
+        self._advance(now)
+
+    def _advance(self, now: float) -> None:
+        self.pace.now = max(self.pace.now, now)
+        if self._advancing:  # work that ends at once calls back into here
+            return
+        self._advancing = True
+        try:
+            while self.started and not (self.busy or self.frozen) and self._step(self.pace.now):
+                pass
+        finally:
+            self._advancing = False
+
+    def _step(self, now: float) -> bool:
+        """Whether it could do anything."""
+        tree = self.tree
+        if (ended := tree.take()) is not None:
+            self._conclude(now, ended)
+        elif tree.epoch != self.epoch:
+            self.epoch, self.handover = tree.epoch, None
+            roll = Roll.of(self.index, self.standing, shapes_of(self.method.shared()))
+            self._on_tree(tree.contribute, Tally(roll, Roll.merged))
+        elif tree.waiting:
+            return False
+        elif (due := self.handover) is not None:
+            leads, dtype = due.leader == self.index, self.settings.numbers
+            state = joined(self.method.shared(), dtype).copy() if leads else None
+            self._on_tree(tree.contribute, Sum(state, sum(map(prod, due.shapes)), dtype))
+        elif not self.running or self.method.done:
+            return False
+        elif self.own is None:
+            self._prepare(now)
+        else:
+            self._on_tree(tree.contribute, self._term(self.own[0]))
+        return True
+
+    def _term(self, vector: Any) -> Term:
+        return Sum(vector, len(vector), vector.dtype)
+
+    def _work(self, now: float, work: Callable[[], Any], then: Callable[[Any], None]) -> None:
+        def done(later: float, value: Any) -> None:
+            self.busy = False
+            self.pace.now = max(self.pace.now, later)
+            then(value)
+            self._advance(later)
+
+        self.busy = True
+        self.compute(now, work, done)
+
+    def _prepare(self, now: float) -> None:
+        """Compute its message for the next wave."""
+
+        def keep(message: Payload) -> None:
+            vector = joined(message, self.settings.numbers)
+            self.own = vector, shapes_of(message), type(message) is tuple
+            if not self.tree.branches:  # with nobody to wait for, a wave takes the node's own delay
+                rest = self.machine.rest if self.machine else self.delay * self.settings.inject
+                self._wait(self.pace.now, rest)
+
+        self._work(now, self.method.message, keep)
+
+    def _wait(self, now: float, units: float) -> None:
+        self.busy, self.pace.ideal = True, self.pace.ideal + units
+        self.driver.set(self.alarm, now + units)
+
+    def _go_on(self, now: float) -> None:
+        self.busy = False
+        self._advance(now)
+
+    def _conclude(self, now: float, ended: Term) -> None:
+        if self.settings.inject:
+            self.overrun = max(self.overrun, now - self.pace.ideal)
+        if isinstance(ended, Tally):
+            self._take_roll(ended.total)
+            return
+        assert isinstance(ended, Sum)
+        ended.vector, method = None, self.method  # the tree keeps the total a little longer
+        if (roll := self.handover) is not None:
+            self.handover = self.own = None
+            self._stand(roll.standing._replace(epoch=self.epoch))
+            state = apart(ended.total, roll.shapes, type(method.shared()) is tuple)
+            self._work(now, lambda: method.adopt(state), lambda _: None)
+            return
+        assert self.own is not None
+        total, self.own = apart(ended.total, *self.own[1:]), None
+        for edge in self.edges:
+            edge.led += self.tree.branches.get(edge.peer, False)
+        standing = self.standing.after_wave(self.count, self.settings.nodes, self.epoch)
+        self._work(now, lambda: method.update(total), lambda _: self._stand(standing))
+
+    def _stand(self, standing: Standing) -> None:
+        self.standing, self.method.waves = standing, standing.waves
+
+    def _take_roll(self, roll: Roll) -> None:
+        if roll.twice:
+            if self.tree.epoch == self.epoch:
+                self.tree.renew()
+            return
+        bits = int.from_bytes(roll.members)
+        self.count, self.method.leads = bits.bit_count(), bits & -bits == 1 << self.index
+        members = roll.members if self.count < self.settings.nodes else None
+        if members != self.members:
+            self.members, self.own = members, None
+            # Unless all had one state, this node's is now like no other until the handover.
+            changed = self.epoch if roll.agreed else (self.epoch[0], self.tree.life + (1 << 62))
+            self._stand(self.standing._replace(epoch=changed))
+            self.method.regroup()
+        self.handover = None if roll.agreed else roll
+
+
+class Waves(Schedule):
+    agent = TreeAgent
+    burst = 10.0  # a wave's work comes all at once, and adds to its time
+
+    def rates(self, graph: Spectrum, delay: Array, clocks: Clocks) -> Rates:
+        """The first tree is the edges that have a rate: one wave in the time that a wave takes."""
+        wire = np.zeros(graph.n) if clocks.wire is None else clocks.wire
+        chosen, time = quickest_tree(graph, delay, wire)
+        rate = chosen / (time + (0.0 if clocks.wire is None else float(clocks.node_delay.max())))
+        return Rates(delay, rate, rate)
+
+    def exchange_time(self, graph: Spectrum, loads: Loads) -> Array:
+        crossing: Array = loads.rtt / 2
+        return crossing
+
+    def shortest_unit(self, delay: Array, real: Array) -> float:
+        """Here real time comes on top of each message's delay."""
+        fit = (10 * float(real.mean()) + 5 * SHORTEST_DELAY) / float(delay.mean())
+        return max(fit, SHORTEST_DELAY / float(delay.min()))

@@ -1,0 +1,62 @@
+"""An edge under the tree schedule: the delay that its messages take, and how long it has been silent."""
+
+from functools import partial
+from math import inf
+
+from ...protocol.tree_messages import HELLO, PART, Message
+from .agent import Agent, Alarm, Edge
+
+
+class Pace:
+    """An agent's time, beside the time that it would be if work and timers took none."""
+
+    def __init__(self) -> None:
+        self.now = self.ideal = 0.0
+
+    def reach(self, now: float, ideal: float | None = None) -> None:
+        """With no `ideal`, the event came on time for a node that stays as far behind as it is."""
+        self.ideal = max(self.ideal, self.ideal + now - self.now if ideal is None else ideal)
+        self.now = max(self.now, now)
+
+
+class Line:
+    def __init__(self, agent: Agent, edge: Edge, pace: Pace) -> None:
+        self.agent, self.edge, self.pace = agent, edge, pace
+        self.heard_at = 0.0
+        self.asked_at = inf  # for a sign of life
+        self._hold = self._last_due = 0.0
+
+    def opened(self, now: float) -> None:
+        self.hear(now)
+        self._last_due = 0.0
+
+    def hear(self, now: float) -> None:
+        self.heard_at, self.asked_at = now, inf
+
+    def post(self, message: Message) -> None:
+        """Send it once the edge's delay has passed. The pieces of a wave share one draw of that."""
+        kind, wave, detail, payload = message
+        agent, edge, now = self.agent, self.edge, self.pace.now
+        if kind == HELLO or not edge.hold:
+            edge.send(message)
+            return
+        if kind < PART or not detail[0]:
+            self._hold = agent.jittered(edge.hold)
+        due = self._last_due = max(now + self._hold, self._last_due)
+        stamped = kind, wave, (*detail[:-1], self.pace.ideal + due - now), payload
+        agent.driver.set(Alarm(partial(self._leave, edge.session, stamped)), due)
+        if kind >= PART and not detail[0] and now < agent.driver.trace_until:
+            agent.driver.trace.append((agent.index, edge.peer, now, due))
+
+    def _leave(self, session: int, message: Message, now: float) -> None:
+        if self.edge.session == session:
+            self.edge.send(message)
+
+    @property
+    def deadline(self) -> float:
+        edge = self.edge
+        return self.agent.driver.grace + 4 * max(edge.hold, edge.delay) + edge.slack
+
+    def be_patient(self) -> None:
+        """Doubling lets a neighbour that is merely slow get through in the end."""
+        self.edge.slack = min(self.deadline + self.edge.slack, 1000 * self.agent.driver.grace)

@@ -1,0 +1,117 @@
+"""Shortest paths: how long news takes to cross a graph, and the spanning tree that carries it quickest."""
+
+from collections.abc import Callable
+from heapq import heappop, heappush
+
+import numpy as np
+
+from .spectral import DENSE_NODES, Spectrum
+from .vectors import Array
+
+MOST_VISITS = 3_000_000  # of nodes and edges, in the searches of a large graph
+FEWEST_SEARCHES = 8
+ROOTS = 8  # that are tried on a small graph
+
+Links = list[list[tuple[int, float, int]]]  # for each node: a neighbour, the length, the edge
+
+
+def _searcher(graph: Spectrum, length: Array) -> Callable[[int], Array]:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import dijkstra
+
+    ends = np.concatenate([graph.i, graph.j]), np.concatenate([graph.j, graph.i])
+    matrix = coo_array((np.tile(length, 2), tuple(e.astype(np.int32) for e in ends))).tocsr()
+    return lambda source: dijkstra(matrix, indices=[source])[0]
+
+
+def eccentricities(graph: Spectrum, length: Array) -> dict[int, float]:
+    """Each node's distance to the node furthest from it.
+
+    On a large graph, only of the nodes that may have the largest or the least, and of as many as is cheap.
+    Takes and Kosters, "Determining the diameter of small world networks".
+    """
+    if graph.n <= DENSE_NODES:
+        far = np.full((graph.n, graph.n), np.inf)
+        far[graph.i, graph.j] = far[graph.j, graph.i] = length
+        np.fill_diagonal(far, 0.0)
+        for via in range(graph.n):
+            np.minimum(far, far[:, via, None] + far[via], out=far)
+        return dict(enumerate(far.max(axis=1).tolist()))
+    search, found = _searcher(graph, length), dict[int, float]()
+    low, high = np.zeros(graph.n), np.full(graph.n, np.inf)
+    for turn in range(max(FEWEST_SEARCHES, MOST_VISITS // (graph.n + len(length)))):
+        wider = high.max() > max(found.values(), default=0.0) * (1 + 1e-12)
+        nearer = low.min() < min(found.values(), default=np.inf) * (1 - 1e-12)
+        if not (wider or nearer):
+            break
+        node = int(high.argmax() if wider and (turn % 2 or not nearer) else low.argmin())
+        distance = search(node)
+        found[node] = reach = float(distance.max())
+        low = np.maximum(low, np.maximum(distance, reach - distance))
+        high = np.minimum(high, reach + distance)
+    return found
+
+
+def diameter(graph: Spectrum, length: Array) -> float:
+    """Or the longest distance that was found, on a large graph whose nodes are all alike."""
+    return max(eccentricities(graph, length).values())
+
+
+def _grown(links: Links, root: int, wire: list[float]) -> Links:
+    """Dijkstra's tree, where a node's children also wait for each other on its uplink."""
+    tree: Links = [[] for _ in links]
+    reached = {root: 0.0}
+    heap = [(length + wire[root], 0, root, node, length, k) for node, length, k in links[root]]
+    heap.sort()
+    while heap:
+        at, busy, parent, node, length, edge = heappop(heap)
+        if node in reached:
+            continue
+        if busy < (degree := len(tree[parent])) and wire[parent]:
+            heappush(
+                heap, (at + (degree - busy) * wire[parent], degree, parent, node, length, edge)
+            )
+            continue
+        reached[node] = at
+        tree[parent].append((node, length, edge))
+        tree[node].append((parent, length, edge))
+        for other, step, k in links[node]:
+            if other not in reached:
+                heappush(heap, (at + step + wire[node], 1, node, other, step, k))
+    return tree
+
+
+def _furthest(tree: Links, start: int) -> tuple[float, int]:
+    far, stack = (0.0, start), [(start, -1, 0.0)]
+    while stack:
+        node, parent, distance = stack.pop()
+        far = max(far, (distance, node))
+        stack += [
+            (other, node, distance + step) for other, step, _ in tree[node] if other != parent
+        ]
+    return far
+
+
+def quickest_tree(graph: Spectrum, length: Array, wire: Array) -> tuple[Array, float]:
+    """1 for each of its edges and 0 for the rest, and about the time of a wave on it.
+
+    It grows from a node of least eccentricity. `wire` is the time of a message on each node's uplink.
+    """
+    links: Links = [[] for _ in range(graph.n)]
+    for k, (i, j, step) in enumerate(
+        zip(graph.i.tolist(), graph.j.tolist(), length.tolist(), strict=True)
+    ):
+        links[i].append((j, step, k))
+        links[j].append((i, step, k))
+    reach = eccentricities(graph, length)
+    roots = sorted(reach, key=reach.__getitem__)[: ROOTS if graph.n <= DENSE_NODES else 1]
+
+    def timed(root: int) -> tuple[float, Links]:
+        tree = _grown(links, root, wire.tolist())
+        queue = float((wire * [len(branches) for branches in tree]).max())
+        return _furthest(tree, _furthest(tree, root)[1])[0] + queue, tree
+
+    time, tree = min(map(timed, roots), key=lambda found: found[0])
+    chosen = np.zeros(len(length))
+    chosen[[edge for branches in tree for _, _, edge in branches]] = 1.0
+    return chosen, time

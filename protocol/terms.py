@@ -1,0 +1,116 @@
+"""What a wave carries: a node's term, cut into pieces, and the total that the wave makes of all terms."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import msgspec
+import numpy as np
+
+from .framing import PeerError
+from .tree_messages import PIECE
+
+Value = TypeVar("Value")
+
+
+class Unlike(PeerError):
+    """Two nodes' terms differ in size or kind, so that they cannot be added."""
+
+
+class Term:
+    """A piece is a value at a node, and a payload on the wire. Neither is ever changed in place."""
+
+    size: int  # the same at all nodes
+    pieces: int
+
+    def own(self, piece: int) -> Any:
+        raise NotImplementedError
+
+    def add(self, one: Any, other: Any) -> Any:
+        """It must give the same bits in either order."""
+        raise NotImplementedError
+
+    def read(self, piece: int, payload: Any) -> Any:
+        raise NotImplementedError
+
+    def write(self, piece: int, value: Any, accounts: bool) -> Any:
+        """Of two ends that write the same total, one `accounts` for what rounding leaves out."""
+        return value
+
+    def keep(self, piece: int, payload: Any) -> Any:
+        """Take a piece of the total, and return the payload to pass on."""
+        raise NotImplementedError
+
+    def place(self, piece: int) -> memoryview | None:
+        """Where a link may read that piece of the total to."""
+        return None
+
+
+class Sum(Term):
+    """Vectors that add up. With no vector, the node's term is zero."""
+
+    def __init__(self, vector: Any, size: int, dtype: Any) -> None:
+        self.vector, self.size = vector, size
+        self.total = np.empty(size, dtype)  # it takes memory only as it is filled
+        self._length = PIECE // self.total.itemsize
+        self.pieces = max(1, -(-size // self._length))
+
+    def span(self, piece: int) -> slice:
+        return slice(piece * self._length, min((piece + 1) * self._length, self.size))
+
+    def own(self, piece: int) -> Any:
+        span = self.span(piece)
+        return np.zeros_like(self.total[span]) if self.vector is None else self.vector[span]
+
+    def add(self, one: Any, other: Any) -> Any:
+        return one + other
+
+    def read(self, piece: int, payload: Any) -> Any:
+        wanted = self.total[self.span(piece)]
+        if not addable(payload, wanted):
+            raise Unlike(f"wrong shape: a piece of a sum is not {len(wanted)} {wanted.dtype}")
+        return payload
+
+    def keep(self, piece: int, payload: Any) -> Any:
+        kept, value = self.total[self.span(piece)], self.read(piece, payload)
+        if not np.may_share_memory(kept, value):
+            kept[:] = value
+        return kept
+
+    def place(self, piece: int) -> memoryview | None:
+        return self.total[self.span(piece)].data.cast("B") if self.size else None
+
+
+class Tally(Term, Generic[Value]):
+    """Small records, such as who is there, that a function merges."""
+
+    size, pieces = 0, 1
+    total: Value
+
+    def __init__(self, record: Value, merge: Callable[[Value, Value], Value]) -> None:
+        self.record, self.merge = record, merge
+
+    def own(self, piece: int) -> Value:
+        return self.record
+
+    def add(self, one: Value, other: Value) -> Value:
+        return self.merge(one, other)
+
+    def read(self, piece: int, payload: Any) -> Value:
+        if type(payload) is not bytes:
+            raise Unlike("numbers came where a record was due")
+        try:
+            return msgspec.msgpack.decode(payload, type=type(self.record))
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise PeerError(f"malformed record on the tree: {error!s:.200}") from None
+
+    def write(self, piece: int, value: Value, accounts: bool) -> bytes:
+        return msgspec.msgpack.encode(value)
+
+    def keep(self, piece: int, payload: Any) -> Any:
+        self.total = self.read(piece, payload)
+        return payload
+
+
+def addable(one: Any, other: Any) -> bool:
+    arrays = isinstance(one, np.ndarray) and isinstance(other, np.ndarray)
+    return arrays and (one.shape, one.dtype) == (other.shape, other.dtype)

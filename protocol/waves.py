@@ -1,0 +1,111 @@
+"""One wave at one node: every node of a tree gets the sum of all their terms.
+
+A node that has heard a piece from all its tree neighbours but one sends that one the partial sum. Where two
+partial sums cross, or at a node that hears from all, the total arises, and travels outwards. That takes at
+most the tree's diameter, and one message each way on an edge. The only addition that two nodes both make is
+a + b against b + a, so all end on the same bits.
+
+After Vogels et al., "RelaySum for decentralized deep learning on heterogeneous data".
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from .framing import PeerError
+from .terms import Term, Unlike, addable
+from .tree_messages import PART, TOTAL
+
+
+class Wave:
+    """Pieces go in order on every edge. A neighbour's may come before the node has its own term."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+        self.term: Term | None = None
+        self.heard: Counter[Hashable] = Counter()  # pieces, from each neighbour
+        self.totals: list[Any] = []  # the payloads of the pieces that are complete
+        self._size: int | None = None
+        self._held: dict[int, list[Any]] = defaultdict(list)
+        self._voices: Counter[int] = Counter()  # neighbours, for each piece
+        self._offered = 0  # pieces that this node has passed on or completed
+        self._parts: dict[int, tuple[Hashable, Any]] = {}  # to whom, and what
+        self._given: dict[int, Any] = {}  # totals that came and are not yet kept
+
+    @property
+    def complete(self) -> bool:
+        return self.term is not None and len(self.totals) == self.term.pieces
+
+    def begin(self, term: Term) -> None:
+        self._check_size(term.size)
+        self.term = term
+
+    def _check_size(self, size: int) -> None:
+        if self._size not in (None, size):
+            raise Unlike(f"one node's term has {self._size} numbers, and another's {size}")
+        self._size = size
+
+    def hear(self, sender: Hashable, kind: int, piece: int, size: int, payload: Any) -> None:
+        self._check_size(size)
+        answers = piece in self._parts and self._parts[piece][0] == sender
+        if piece != self.heard[sender] or (kind == TOTAL and not answers):
+            raise PeerError(f"piece {piece} of wave {self.number} out of turn")
+        if self.term is not None:
+            if piece >= self.term.pieces:
+                raise PeerError(f"wave {self.number} has no piece {piece}")
+            self.term.read(piece, payload)  # a wrong one must change nothing
+        self.heard[sender] += 1
+        self._voices[piece] += 1
+        if kind == TOTAL:
+            self._given[piece] = payload
+        elif (held := self._held[piece]) and addable(held[-1], payload):
+            held[-1] = held[-1] + payload  # so that a hub holds one copy, and not one for each
+        else:
+            held.append(payload)
+
+    def advance(self, neighbours: Mapping[Hashable, bool], window: float) -> list[Hashable]:
+        """Do what can be done, and return those for whom there is news.
+
+        Of the two ends of an edge, `neighbours` is true at one. At most `window` pieces are under way.
+        """
+        term, news = self.term, list[Hashable]()
+        if term is None:
+            return news
+        done = len(self.totals)
+        while (piece := len(self.totals)) < term.pieces and self._voices[piece] == len(neighbours):
+            self.totals.append(term.keep(piece, self._total(term, piece, neighbours)))
+            del self._voices[piece]
+        self._offered = max(self._offered, len(self.totals))
+        last = min(term.pieces, len(self.totals) + window)
+        while (piece := self._offered) < last and self._voices[piece] == len(neighbours) - 1:
+            news.append(to := next(key for key in neighbours if self.heard[key] <= piece))
+            self._parts[piece] = (
+                to,
+                term.write(piece, self._sum(term, piece, term.own(piece)), True),
+            )
+            self._offered += 1
+        return list(neighbours) if len(self.totals) > done else news
+
+    def _sum(self, term: Term, piece: int, value: Any) -> Any:
+        for payload in self._held.pop(piece, ()):
+            value = term.add(value, term.read(piece, payload))
+        return value
+
+    def _total(self, term: Term, piece: int, neighbours: Mapping[Hashable, bool]) -> Any:
+        if piece not in self._parts:
+            return term.write(piece, self._sum(term, piece, term.own(piece)), True)
+        to, sent = self._parts.pop(piece)
+        if piece in self._given:
+            return self._given.pop(piece)
+        return term.write(piece, self._sum(term, piece, term.read(piece, sent)), neighbours[to])
+
+    def due(self, to: Hashable, piece: int) -> tuple[int, Any] | None:
+        """The kind and payload of that piece for that neighbour, if it can go yet."""
+        if piece < len(self.totals):
+            return TOTAL, self.totals[piece]
+        if piece in self._parts and self._parts[piece][0] == to:
+            return PART, self._parts[piece][1]
+        return None
+
+    def awaits_total(self, sender: Hashable, piece: int) -> bool:
+        return piece == self.heard[sender] and self._parts.get(piece, (None,))[0] == sender
