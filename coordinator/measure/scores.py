@@ -77,6 +77,8 @@ class Scorer:
         return Scores(loss, *self._test(x[np.concatenate(chosen)], self.problem.held_out))
 
     def _furthest(self, x: Array, nodes: Indices) -> Indices:
+        """Nodes that have the very same estimate are scored once."""
+        nodes = np.array(list({hash(x[k].tobytes()): k for k in nodes.tolist()}.values()))
         if len(nodes) <= self.points:
             return nodes
         rows = x[nodes]
