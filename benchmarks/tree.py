@@ -104,7 +104,7 @@ def winners():
     }
     for name, options in [*settings.items(), ("wide area", None)]:
         with tempfile.TemporaryDirectory() as folder:
-            how = {"simulate": True, "tune": True, "out": Path(folder, "out")}
+            how = {"simulate": True, "tune": True, "timeout": 15, "out": Path(folder, "out")}
             compared = (
                 lossnet.compare(**{"methods": rivals, **options}, **how)
                 if options

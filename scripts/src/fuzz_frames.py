@@ -10,12 +10,25 @@ import tempfile
 from pathlib import Path
 
 import atheris
+import msgpack
 import numpy as np
 
 with atheris.instrument_imports(include=["lossnet"]):
     from lossnet.node.net.trunk import Trunk
-    from lossnet.protocol import auth, codec, compression, lanes, messages, orders, reports
+    from lossnet.node.schedules.succession import Roll, Standing
+    from lossnet.protocol import (
+        auth,
+        codec,
+        compression,
+        lanes,
+        messages,
+        orders,
+        reports,
+        tree_messages,
+    )
     from lossnet.protocol.framing import Decoder, PeerError, head
+    from lossnet.protocol.terms import Sum, Tally
+    from lossnet.protocol.tree import Tree
 
 
 class Nowhere:
@@ -53,6 +66,16 @@ async def shared(frames):
     trunk._on_close("done")
 
 
+def on_the_tree(frames, term):
+    tree = Tree(0, [1, 2])
+    tree.plant({1: True})
+    tree.link_up(1, tree_messages.encode)
+    with contextlib.suppress(PeerError):
+        tree.contribute(term)
+        for frame in frames:
+            tree.receive(1, tree_messages.decode(*frame))
+
+
 def feed(data):
     frames = []
     piece = data[0] % 40 + 1 if data else 1
@@ -75,6 +98,8 @@ def feed(data):
                         parse(*args)
     if frames:
         LOOP.run_until_complete(shared(frames))
+        on_the_tree(frames, Sum(np.ones(2), 2, "f8"))
+        on_the_tree(frames, Tally(ROLL, Roll.merged))
 
 
 def trunk_frame():
@@ -88,7 +113,11 @@ def trunk_frame():
     return lanes.index_head(index, len(claim + offer) + 1) + claim + offer + b"x"
 
 
+ROLL = Roll.of(0, Standing(), ((2,),))
+HELLO = tree_messages.encode((tree_messages.HELLO, 0, (0, 0, 0, 1, 0, 0.0), None))
 SEEDS = [
+    HELLO + tree_messages.encode((tree_messages.TOTAL, 0, (0, 2, 0.0), np.ones(2))),
+    HELLO + tree_messages.encode((tree_messages.PART, 0, (0, 0, 0.0), msgpack.packb(ROLL))),
     trunk_frame(),
     messages.encode((messages.COMMIT, 3, (1.0, 2.0), np.ones(2))),
     messages.encode((messages.LEDGER, 3, 1, 0.5)),

@@ -189,7 +189,10 @@ def test_churn_has_its_mean_times_and_a_method_that_needs_all_nodes_names_it():
 
 @pytest.mark.usefixtures("no_figures")
 def test_the_plan_names_the_winner_and_a_comparison_counts_seconds():
-    file, methods = EXAMPLES / "wide-area.toml", "sync-admm,sync-accelerated,admm,overlap,cacdm"
+    file, methods = (
+        EXAMPLES / "wide-area.toml",
+        "sync-admm,sync-accelerated,admm,overlap,cacdm,relay",
+    )
     facts = lossnet.plan(file)
     rows = lossnet.compare(file, methods=methods, seeds=1, tune=False, jobs=1).summary
     took = {row["method"]: row["median"] for row in rows}

@@ -14,7 +14,7 @@ from lossnet.experiment.options import gather
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"l2": 0}, "--l2 0 must be above 0"),
+        ({"l2": -1}, "--l2 -1 must be at least 0"),
         ({"tol": "nan"}, "finite"),
         ({"stragglers": 10}, "share over 1"),
         ({"stragglers": "150%"}, "share over 1"),
@@ -49,7 +49,7 @@ def test_bad_input_is_refused_before_anything_starts(options, cause, monkeypatch
 def test_the_command_line_exits_with_2_and_no_traceback():
     done = cli("run", "--l2", "-1", "--json")
     assert (done.returncode, done.stdout) == (2, "")
-    assert done.stderr == "lossnet: --l2 '-1' must be above 0\n"
+    assert done.stderr == "lossnet: --l2 '-1' must be at least 0\n"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

@@ -147,10 +147,12 @@ def test_the_report_stands_on_its_own_and_shows_in_a_notebook():
     assert kinds >= {"error", "bytes-error", "work-error", "passes-error", "loss", "accuracy"}
     assert r"\times$" in (figures / "table.tex").read_text()
     result = comparison.results[0]
-    assert pd.DataFrame(comparison.summary).method.tolist() == ["sync-admm", "admm"]
+    assert pd.DataFrame(comparison.summary).method.tolist() == ["sync-admm", "admm", "relay"]
     assert pd.DataFrame(result.curve).error.iloc[-1] == result.error
     assert "<td" in comparison._repr_html_() and "converged" in result._repr_html_()
-    (line,), (same, _) = (shown.plot("passes").axes[0].lines[:-1] for shown in (result, comparison))
+    (line,), (same, *_) = (
+        shown.plot("passes").axes[0].lines[:-1] for shown in (result, comparison)
+    )
     assert line.get_color() == same.get_color() and line.get_ydata()[-1] == pytest.approx(
         result.error
     )

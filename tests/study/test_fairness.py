@@ -61,6 +61,7 @@ def test_all_dual_methods_get_the_same_step():
     assert [row["method"] for row in lossnet.compare(**QUICK, **data).summary] == [
         "sync-admm",
         "admm",
+        "relay",
     ]
 
 

@@ -1,0 +1,142 @@
+import json
+import os
+import signal
+
+import networkx as nx
+import numpy as np
+import pytest
+from helpers import assert_solved, background, central, cli, dataset, design, gossiping, ridge_flags
+from scipy import sparse
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import lossnet
+
+
+def table(name, problem, l2):
+    path, features, labels = dataset(name)
+    options = {"problem": problem, "data": path, "target": "target", "l2": l2, "split": "sorted"}
+    options |= {"method": "relay", "tol": 1e-14, "measure": "distance", "graph": "grid:2x3"}
+    return options, central(problem, design(features), labels, l2)
+
+
+@pytest.mark.parametrize(
+    ("name", "problem", "l2", "passes"),
+    [
+        ("diabetes", "ridge", 0.1, 2),
+        ("breast_cancer", "logistic", 1e-4, 15),
+        ("wine", "multinomial", 1e-5, 20),
+    ],
+)
+def test_relay_matches_scikit_learn_in_a_few_passes(name, problem, l2, passes):
+    options, optimum = table(name, problem, l2)
+    result = lossnet.simulate(**options)
+    assert_solved(result, optimum, 1e-6)
+    assert result.step == "newton" and result.passes_to_tol <= passes and not result.assisted
+
+
+@pytest.mark.parametrize(
+    "how",
+    [{"time_unit": 0}, {"time_unit": 0, "links": "shared"}, {"rtt": "4ms", "compute": "1ms"}],
+)
+def test_relay_on_sockets(how):
+    options, optimum = table("breast_cancer", "logistic", 1e-3)
+    assert_solved(lossnet.run(**options, **how), optimum, 1e-6)
+
+
+def test_relay_on_data_that_stays_at_its_host():
+    _, features, labels = dataset("diabetes", 3)
+    for node, rows in enumerate(np.array_split(np.column_stack([features, labels]), 3)):
+        np.savetxt(f"site{node}.csv", rows, delimiter=",", header="a,b,c,y", comments="")
+    options = {"problem": "ridge", "data": "site{node}.csv", "target": "y", "local_data": True}
+    result = lossnet.run(**options, graph="path:3", method="relay", tol=1e-12, time_unit=0)
+    assert_solved(result, central("ridge", design(features), labels))
+
+
+def test_wide_data_goes_by_l_bfgs():
+    rng = np.random.default_rng(0)
+    features = sparse.random_array((200, 5000), density=0.01, rng=rng, format="csr")
+    labels = rng.choice([-1.0, 1.0], 200)
+    result = lossnet.simulate(
+        problem="logistic", data=(features, labels), standardize=False, intercept=False, l2=1e-3,
+        graph="cycle:4", method="relay", tol=1e-14,
+    )  # fmt: skip
+    model = LogisticRegression(C=5, fit_intercept=False, tol=1e-12, solver="newton-cg")
+    assert result.step == "l-bfgs"
+    assert_solved(result, model.fit(features, labels).coef_[0])
+
+
+@pytest.mark.parametrize("links", ["edge", "shared"])
+def test_a_long_vector_is_averaged_on_sockets(links):
+    options = {"graph": "path:4", "dim": 200_000, "time_unit": 0, "links": links}
+    assert_solved(lossnet.run(method="relay", **options), np.full(200_000, 0.25), 1e-12)
+
+
+@pytest.mark.parametrize("method", ["relay", "nids", "auto"])
+def test_no_penalty_is_least_squares(method):
+    path, features, labels = dataset("diabetes", 4)
+    options = {"problem": "ridge", "data": path, "target": "target", "graph": "cycle:4"}
+    result = lossnet.simulate(**options, l2=0, method=method, tol=1e-14)
+    assert_solved(result, LinearRegression(fit_intercept=False).fit(design(features), labels).coef_)
+
+
+def test_no_penalty_is_refused_by_a_method_that_needs_one():
+    options = table("breast_cancer", "logistic", 0.1)[0] | {"l2": 0, "method": "cacdm"}
+    with pytest.raises(lossnet.InputError, match="--l2 above 0, or use a method such as relay"):
+        lossnet.simulate(**options)
+
+
+def test_a_killed_worker_is_replaced_and_the_answer_is_exact():
+    flags, optimum = ridge_flags()
+    how = "--method", "relay", "--graph", "cycle:6", "--workers", 2, "--time-unit", "5ms"
+    held = "--fault", "freeze:node=0,at=0,back=400"
+    with background("run", *flags, *how, *held, "--out", "out", "--json") as process:
+        os.kill(gossiping("out")[1]["pid"], signal.SIGKILL)
+        assert json.loads(process.communicate(timeout=100)[0])["restarts"] == 1
+    assert_solved(lossnet.load("out"), optimum)
+
+
+class Descent(lossnet.TreeMethod):
+    def message(self):
+        return self.grad(self.x), 1.0
+
+    def update(self, total):
+        self.x = self.x - 5 * self.gamma * total[0] / total[1]
+
+
+@pytest.mark.parametrize("fault", [(), "crash:node=2,at=9,back=300"])
+def test_a_users_tree_method_is_central_gradient_descent(fault):
+    options, optimum = table("diabetes", "ridge", 0.1)
+    result = lossnet.simulate(**options | {"method": Descent, "fault": fault})
+    assert_solved(result, optimum)
+    assert len({node.x.tobytes() for node in result.nodes}) <= 2  # some are a wave ahead
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_limit_is_the_weighted_diameter_and_no_method_beats_it(seed):
+    graph = nx.connected_watts_strogatz_graph(14, 4, 0.3, seed=seed)
+    delays = np.random.default_rng(seed).integers(1, 30, len(graph.edges))
+    nx.set_edge_attributes(graph, dict(zip(graph.edges, delays.tolist(), strict=True)), "ms")
+    options = {"graph": graph, "edge_delay": "ms", "method": "relay"}
+    values = {"data": np.random.default_rng(seed).normal(size=(14, 1))}
+    result = lossnet.simulate(**options, **values)
+    assert result.limit == lossnet.plan(**options)["limit"] == nx.diameter(graph, weight="ms")
+    assert result.limit <= result.units_to_tol <= 2.1 * result.limit
+
+
+@pytest.mark.parametrize("graph", ["grid:15x15", "regular:64,4", "star:20"])
+def test_averaging_ends_at_the_limit(graph):
+    result = lossnet.simulate(graph=graph, stragglers=0.1, method="relay")
+    assert result.converged and result.units_to_tol <= 1.1 * result.limit
+
+
+def test_under_physical_time_the_limit_counts_half_round_trips():
+    assert lossnet.simulate(graph="path:4", rtt="40ms", method="relay").limit == 60
+
+
+def test_the_report_draws_the_limit_and_says_what_it_bounds():
+    done = cli("compare", "--simulate", "--graph", "cycle:6", "--seeds", 1, "--out", "out")
+    assert "relay" in done.stdout
+    with open("out/report.html") as page:
+        assert "cross the graph" in page.read()
+    (axes,) = lossnet.load(next(iter(os.scandir("out/runs")))).plot().axes
+    assert [3, 3] in [list(line.get_xdata()) for line in axes.lines]
