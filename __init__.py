@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     )
     from lossnet.methods.general import Method
     from lossnet.methods.parameters import Parameter
+    from lossnet.optim.nets.task import TorchTask
     from lossnet.optim.rules import UpdateRule
     from lossnet.results.reading import load
     from lossnet.results.result import Result
@@ -30,6 +31,7 @@ __all__ = [
     "Parameter",
     "Result",
     "RoundMethod",
+    "TorchTask",
     "TreeMethod",
     "UpdateRule",
     "compare",
@@ -51,6 +53,7 @@ _HOMES = {
     "RoundMethod": "methods.base",
     "TreeMethod": "methods.base",
     "Result": "results.result",
+    "TorchTask": "optim.nets.task",
     "UpdateRule": "optim.rules",
     "compare": "study.comparison",
     "load": "results.reading",

@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import sys
 from inspect import signature
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import datasets
 import machine
 import peer
 import physical
+import training
 import tree
 from rows import noted
 
@@ -27,6 +29,10 @@ SECTIONS = {
     "images": datasets.images,
     "text": datasets.text,
     "network": datasets.network,
+    "stragglers": training.stragglers,
+    "batchnorm": training.batchnorm,
+    "steps": training.steps,
+    "large": training.large,
     "plan": convergence.plan,
     "regions": physical.regions,
     "geant": physical.geant,
@@ -41,6 +47,12 @@ SECTIONS = {
     "confirm": convergence.confirm,
     "sockets": convergence.sockets,
 }
+
+
+def _told(row):
+    """A section can take many minutes."""
+    print("…", *filter(None, row), file=sys.stderr, flush=True)
+    return row
 
 
 def main():
@@ -65,7 +77,7 @@ def main():
             rows = SECTIONS[name](args.data.resolve())
         else:
             rows = [noted("skipped", "needs --data")]
-        common.print_table(["what", "measured", "target", "", "from"], list(rows))
+        common.print_table(["what", "measured", "target", "", "from"], list(map(_told, rows)))
 
 
 if __name__ == "__main__":

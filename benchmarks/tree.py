@@ -87,24 +87,23 @@ def relay(folder):
 
 
 def winners():
-    """relay against the best gossip methods, simulated and tuned alike; medians of three seeds."""
+    """relay against the best gossip methods, simulated with no setting given; medians of three seeds."""
     cancer = {"problem": "logistic", "data": load_breast_cancer(return_X_y=True), "l2": 0.01}
     cancer |= {"graph": "grid:4x5", "split": "sorted", "measure": "distance"}
-    wide = {"problem": "logistic", "data": documents(4000, 10_000, 40), "l2": 1e-4}
+    wide = {"problem": "logistic", "data": documents(2000, 5000, 40), "l2": 1e-4}
     wide |= {"graph": "grid:4x5", "split": "sorted", "measure": "distance", "standardize": False}
     rivals = ["sync-admm", "admm", "relay"]
     spike = {"graph": "grid:8x8", "methods": ["sync-accelerated", "overlap", *rivals]}
     settings = {
-        "steady stragglers": cancer | {"stragglers": 0.1},
+        "steady stragglers": cancer | {"stragglers": 0.1, "slowdown": 10},
         "heavy-tailed jitter": cancer | {"jitter": "pareto:1.1"},
         "heavy-tailed jitter, averaging": spike | {"jitter": "pareto:1.1"},
         "churn": cancer | {"fault": "churn:up=2000,down=50,back=2000", "methods": rivals[1:]},
-        "wide data": wide,
-        "wide data, stragglers": wide | {"stragglers": 0.1, "slowdown": 10},
+        "wide data, with stragglers": wide | {"stragglers": 0.1, "slowdown": 10},
     }
     for name, options in [*settings.items(), ("wide area", None)]:
         with tempfile.TemporaryDirectory() as folder:
-            how = {"simulate": True, "tune": True, "timeout": 15, "out": Path(folder, "out")}
+            how = {"simulate": True, "tune": False, "timeout": "10min", "out": Path(folder, "out")}
             compared = (
                 lossnet.compare(**{"methods": rivals, **options}, **how)
                 if options

@@ -7,6 +7,7 @@ from ..experiment.fitted import in_words
 from ..inputs.errors import listing, printable
 from ..inputs.memory import size_text
 from ..results.display import node_name, some_nodes
+from ..results.model import MODEL
 from ..results.result import Result
 from ..study.comparison import Comparison
 from ..study.summary import figure, summary_table, winners
@@ -55,22 +56,25 @@ def _scores(result: Result) -> list[tuple[str, str]]:
         ("test loss", result.test_loss, ".6g"),
         ("accuracy", result.accuracy, ".2%"),
     )
+    classes = sorted((result.class_accuracy or {}).items(), key=lambda pair: pair[1])
+    worst = listing((f"{label}: {share:.1%}" for label, share in classes), 10)
     return [
         (name, f"{value:{form}} at the worst node")
         for name, value, form in scores
         if value is not None
-    ]
+    ] + [("by class", worst)] * bool(classes)
 
 
 def of_run(result: Result) -> str:
     simulated, clocks = result.engine == "simulator", result.clocks
     rows = [["status", result.status + f": {result.message}" * bool(result.message)]]
-    if result.error is not None:
+    if result.error is not None and not result.is_task:
         rows.append(
             ["error", "at most " * result.error_is_bound + f"{result.error:.2e} ({result.measure})"]
         )
     if reached := _when(result.time_to_tol, None if result.physical else result.units_to_tol):
-        rows.append([f"to {result.tol:g}", reached])
+        goal = f"{result.target_accuracy:.2%}" if result.target_accuracy else f"{result.tol:g}"
+        rows.append([f"to {goal}", reached])
     if result.limit:
         times = (
             f"; this took {figure(result.units_to_tol / result.limit)} times that"
@@ -95,7 +99,7 @@ def of_run(result: Result) -> str:
             rows[-1][1] += (
                 f" in {len(result.workers)} workers, after {result.startup:.2f} s of start-up"
             )
-        drift = "" if result.drift is None else f", drift {result.drift:.0e}"
+        drift = "" if result.drift is None or result.is_task else f", drift {result.drift:.0e}"
         rows.append(["exchanges", f"{result.exchanges:,} ({result.refusals:,} refusals){drift}"])
         rows.append(["cost", _cost(result)])
     rows += [[name, text] for name, text in _scores(result)]
@@ -130,6 +134,8 @@ def of_run(result: Result) -> str:
         rows.append(["answer" if settled else "estimate", _answer(result.x, result.coefficients)])
     rows += [["read", printable(text)] for text in result.read]
     rows += [["fitted", printable(text)] for text in in_words(result.fitted)]
+    if result.folder and (result.folder / MODEL).exists():
+        rows.append(["model", str(result.folder / MODEL)])
     return columns([*rows, ["folder", str(result.folder)]])
 
 
@@ -171,8 +177,18 @@ def of_plan(facts: dict[str, Any]) -> str:
         ["stragglers", some_nodes(facts["stragglers"], facts["nodes"])],
         ["method", f"{facts['method']}, {facts['rates']} rates, {facts['step'] or 'its own'} step"],
         *[["time", "physical: a unit is 1 ms"]] * facts["physical"],
-        ["κ", f"{facts['kappa']:.4g} (L_max/σ_min)"],
     ]
+    if "model" in facts:
+        model = facts["model"]
+        rows.append(
+            ["model", f"{model['parameters']:,} parameters, {size_text(model['bytes'])} a message"]
+        )
+        rows.append(
+            ["memory", f"about {size_text(model['memory'])} for all nodes, beside the data"]
+        )
+        rows += [["limit", _limit(facts["limit"], facts["physical"])]] if facts["limit"] else []
+        return columns([*rows, ["estimated", "nothing predicts training; try `lossnet simulate`"]])
+    rows.append(["κ", f"{facts['kappa']:.4g} (L_max/σ_min)"])
     if facts["limit"]:
         bound = ", and on general data no method can finish sooner"
         rows.append(["limit", _limit(facts["limit"], facts["physical"]) + bound])

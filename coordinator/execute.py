@@ -12,16 +12,19 @@ from ..experiment.plan import Plan, prepare
 from ..inputs.errors import InputError
 from ..optim.custom import UserCodeError
 from ..optim.spectral import Unresolved
+from ..results.board import require_tensorboard
 from ..results.folder import RunFolder
 from ..results.result import Result
+from .checkpoints import Checkpoints
 from .cluster.control_link import RunFailed
 from .cluster.driver import Cluster
 from .cluster.launchers.choice import choose_launcher
 from .cluster.link_choice import shares_links
 from .journal import Journal
 from .observer import Observer
-from .outcome import checkpoint, conclude
+from .outcome import conclude, save_progress
 from .pulse import Pulse, own_pulse
+from .resuming import resumed
 from .simulator.driver import Simulation, Stopwatch, wall_clock
 from .supervisor import supervise
 
@@ -51,32 +54,42 @@ def execute(
     if pulse := own_pulse():
         pulse.allow(options.startup_timeout, gossiping=False)
         stopwatch = partial(_in_own_process, pulse, stopwatch)
+    if options.resume:
+        options, ended = resumed(options, simulated)
+        if ended is not None:
+            return ended
+    if options.tensorboard:
+        require_tensorboard()
     outline = prepare(options, simulated)
-    launcher = None if simulated else choose_launcher(outline)
+    launcher, folder = None if simulated else choose_launcher(outline), None
     try:
         if launcher is not None:
             shared, notes = shares_links(outline, launcher)
             chosen = replace(outline.options, links="shared") if shared else outline.options
             outline = replace(outline, options=chosen, notes=(*outline.notes, *notes))
-        folder = RunFolder(options.out, outline.method.name) if keep else None
+        folder = RunFolder(options.out, outline.method.name, bool(options.resume)) if keep else None
         try:
             journal = Journal(outline, folder, observer)
-            checkpoint(journal, None)
+            checkpoints = Checkpoints(journal, bool(options.resume))
+            if not checkpoints.found:
+                save_progress(journal, None)
         except OSError as error:
             raise InputError(f"cannot write the run folder: {error}") from None
         stop = threading.Event()
         driver: Simulation | Cluster
         if launcher is None:
             assert isinstance(outline, Plan)
-            driver = Simulation(outline, journal, stop, stopwatch or wall_clock)
+            driver = Simulation(outline, journal, stop, checkpoints, stopwatch or wall_clock)
         else:
-            driver = Cluster(outline, launcher, journal, stop)
+            driver = Cluster(outline, launcher, journal, stop, checkpoints)
         result = supervise(
             lambda: _drive(driver, began), stop, driver if isinstance(driver, Simulation) else None
         )
     finally:
         if launcher is not None:
             launcher.close()
+        if folder is not None:
+            folder.close()
     if stop.is_set():
         raise Interrupted(result)
     return result

@@ -6,8 +6,10 @@ from typing import Any
 from ..experiment.outline import MILLISECOND, Outline
 from ..experiment.plan import Plan
 from ..methods.base import CONJUGATE
+from ..results.board import Board
 from ..results.folder import RunFolder
 from ..results.provenance import resolve, write_experiment
+from ..results.result import Row
 from .observer import Observer
 
 MAX_EVENTS = 1000
@@ -30,6 +32,7 @@ class Journal:
         self.doubts: list[str] = []  # why the times may mislead
         self.warnings: list[str] = []
         self.events: list[dict[str, Any]] = []
+        self._board = Board(folder.path) if folder and outline.options.tensorboard else None
         for note in outline.notes:
             self.warn(note)
         self._experiment = {} if folder is None else resolve(outline.options, folder.path)
@@ -44,7 +47,8 @@ class Journal:
     def settle(self, plan: Plan) -> None:
         """Record what `auto` turned out to mean."""
         self.outline = plan
-        self._experiment["measure"] = plan.measure
+        if not plan.task:
+            self._experiment["measure"] = plan.measure
         if plan.code.method is None:
             self._experiment["method"] = plan.method.name
         if plan.method.needs == CONJUGATE:
@@ -54,6 +58,11 @@ class Journal:
         elif self.unit is not None and not plan.flat_out:
             self._experiment["time_unit"] = self.unit
         self._write_experiment()
+
+    def show(self, row: Row) -> None:
+        if self._board is not None:
+            self._board.add(row)
+        self.observer.sample(row)
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)

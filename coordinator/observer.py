@@ -1,5 +1,7 @@
 """Where a run's warnings and progress go."""
 
+from typing import Any
+
 
 def bar(done: int, total: int) -> str:
     return f"[{'#' * (24 * done // max(total, 1)):<24}] {done}/{total}"
@@ -15,6 +17,9 @@ class Observer:
 
     def step(self, done: int, total: int, text: str) -> None:
         """A comparison has begun, or the run that `text` describes has ended."""
+
+    def sample(self, row: dict[str, Any]) -> None:
+        """A new row of the curve."""
 
     def progress(
         self, seconds: float, units: float | None, error: float, exchanges: int

@@ -8,12 +8,15 @@ import numpy as np
 
 from ..experiment.scaling import coefficients, own_units
 from ..optim.custom import UserCodeError
+from ..optim.objectives import Trainable
 from ..optim.vectors import Array
 from ..results.display import nodes_named
 from ..results.folder import csv_text
-from ..results.result import CURVE, FORMAT, MAX_LISTED, NodeResult, Result, coarse
+from ..results.model import save_model
+from ..results.result import CURVE, FORMAT, MAX_LISTED, NodeResult, Result, coarse, plain
 from .journal import Journal
 from .measure.monitor import Monitor
+from .measure.training import ACCURACY, MeanModel, TaskMeter
 
 
 def save(journal: Journal, monitor: Monitor | None, result: Result) -> None:
@@ -25,14 +28,22 @@ def save(journal: Journal, monitor: Monitor | None, result: Result) -> None:
     journal.folder.write("result.json", result.to_json())
 
 
-def checkpoint(journal: Journal, monitor: Monitor | None) -> None:
+def save_progress(journal: Journal, monitor: Monitor | None) -> None:
     if journal.folder is not None:
         save(journal, monitor, make_result(journal, monitor, "running", ""))
+
+
+def keep_model(monitor: Monitor, model: MeanModel) -> None:
+    share, folder = monitor.plan.problem.objectives[0], monitor.journal.folder
+    assert isinstance(share, Trainable) and folder is not None
+    save_model(folder.path, share, *model.parts)
 
 
 def conclude(
     journal: Journal, monitor: Monitor | None, status: str, message: str, scored: bool = True
 ) -> Result:
+    if monitor is None and journal.outline.options.resume:
+        return make_result(journal, None, status, message)  # the folder stays as it was
     try:
         if monitor is not None:
             monitor.close(scored)
@@ -126,6 +137,7 @@ def _unstarted(journal: Journal, status: str, message: str) -> Result:
         read=outline.read,
         fitted=outline.fitted,
         limit=outline.limit,
+        target_accuracy=outline.options.accuracy,
         assisted=journal.assisted,
         doubts=journal.doubts,
     )
@@ -134,11 +146,15 @@ def _unstarted(journal: Journal, status: str, message: str) -> Result:
 def _with_answer(result: Result, monitor: Monitor) -> Result:
     running, alive = result.status == "running", monitor.meter.alive
     # While the run goes on, the estimates are in iterates.npy and need no second copy.
-    x = monitor.sample.x[:, :0] if running else monitor.sample.x
+    x = monitor.sample.x[:, :0] if running or monitor.plan.task else monitor.sample.x
+    meter, right = monitor.meter, [None] * len(x)
+    if isinstance(meter, TaskMeter):
+        result = replace(result, class_accuracy=meter.by_class(monitor.sample) or None)
+        right = plain(monitor.sample.x[:, ACCURACY])
     living, mean = set(alive.tolist()), x[alive].mean(axis=0)
     exchanges = monitor.plan.network.spectrum.at_nodes(monitor.totals.exchanges()).tolist()
     nodes = [
-        NodeResult(node.name, x[k], node.delay, int(exchanges[k]), node.pid, k in living)
+        NodeResult(node.name, x[k], node.delay, int(exchanges[k]), node.pid, k in living, right[k])
         for k, node in enumerate(result.nodes)
     ]
     missing, message = [node.name for node in nodes if not node.alive], result.message
@@ -148,7 +164,7 @@ def _with_answer(result: Result, monitor: Monitor) -> Result:
         result,
         message=message,
         step=monitor.plan.step or None,
-        measure=monitor.plan.measure,
+        measure=monitor.measure,
         step_size=monitor.tuner.tuning.numbers.get("step_size"),
         floor=monitor.floor,
         error=monitor.error if monitor.error < inf else None,
@@ -190,10 +206,11 @@ def _coefficients(monitor: Monitor, x: Array) -> dict[str, Any] | None:
 
 def _parts(monitor: Monitor) -> list[dict[str, Any]]:
     meter, sample = monitor.meter, monitor.sample
+    estimates = sample.x[:, :0] if monitor.plan.task else sample.x
     return [
         {
             "nodes": [monitor.plan.network.names[k] for k in part.nodes],
-            "x": (x := sample.x[part.nodes].mean(axis=0)).tolist(),
+            "x": (x := estimates[part.nodes].mean(axis=0)).tolist(),
             "coefficients": _coefficients(monitor, x),
             "error": meter.part_error(part, sample),
         }

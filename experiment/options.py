@@ -16,13 +16,16 @@ from ..inputs.graphs.generators import is_generated
 from ..inputs.tables.label_files import is_label_file
 from ..methods.admm import ADMM
 from ..methods.catalogue import METHODS, automatic
+from ..methods.diloco import DiLoCo
 from ..methods.parameters import Parameter, Shared
+from ..methods.training import local_steps
 from . import values as v
 from .places import located
 
 PROBLEMS = ("average", "ridge", "logistic", "multinomial")
 MAX_DIM = 10_000_000
 AUTO = "auto"
+NO_TIMEOUT = 365 * 86_400.0
 METHOD_NAMES = (AUTO, *METHODS)
 PRIMAL_FLAGS = ("step_size", "step_decay", "batch")
 DUAL_FLAGS = ("rates", "step", "epsilon", "momentum", "model")
@@ -118,6 +121,9 @@ class Options:
     step_size: float | None = _parameter(Shared.step_size)
     step_decay: float | None = _parameter(Shared.step_decay, "N")
     batch: int | None = _parameter(Shared.batch, "N")
+    local_steps: int | None = _parameter(local_steps(None), "N")
+    outer_rate: float = _parameter(DiLoCo.outer_rate)
+    outer_momentum: float = _parameter(DiLoCo.outer_momentum)
     parameter: tuple[str, ...] = _option("method", VARIANT, (), v.assignments, "NAME=X",
         "repeatable: a parameter that your own method declares; --NAME X does the same")
     compress: str | None = _option("method", VARIANT, None, v.compressor, "HOW",
@@ -152,6 +158,10 @@ class Options:
     tol: float = _option("run", SETTING, 1e-6, v.number(0), "X", "stop at this error; 0 runs to the timeout")
     measure: str = _option("run", SETTING, AUTO, v.choice(AUTO, "local", "distance", "gradient"),
         "local|distance|gradient", "what the error is; auto is local where x* is quick to find")
+    accuracy: float | None = _option("run", SETTING, None, v.share, "SHARE",
+        "in place of --tol: stop when the worst live node gets this share of the test rows right")
+    epochs: float | None = _option("run", SETTING, None, v.positive, "X",
+        "stop when the mean node has made this many passes; it lifts the default timeout")
     timeout: float = _option("run", LIMIT, 60.0, v.limit, "TIME",
         "stop after this much wall-clock time; for --tune, the work that such a time allows")
     max_units: float | None = _option("run", LIMIT, None, v.positive, "X", "stop after this many units")
@@ -164,10 +174,18 @@ class Options:
         "record who is busy for this long (default: up to 300 units)")
     out: str | None = _option("run", INCIDENTAL, None, v.text, "DIR",
         "the run folder (default: a new one under runs/)")
+    checkpoint: float | None = _option("run", INCIDENTAL, None, v.limit, "TIME",
+        "save the run this often, so that --resume can go on from there")
+    resume: str | None = _option("run", INCIDENTAL, None, v.text, "DIR",
+        "go on with the run in this folder, from its last checkpoint")
+    tensorboard: bool = _option("run", INCIDENTAL, False, v.flag, "",
+        "write the curve to the run folder for TensorBoard, as it goes")
     json: bool = _option("run", INCIDENTAL, False, v.flag, "", "print the result alone on stdout")
 
     workers: int | None = _option("cluster", MACHINE, None, v.whole(1), "N",
         "worker processes (default: the cores; at most one per node)")
+    threads: int | None = _option("cluster", MACHINE, None, v.whole(1, 1024), "N",
+        "PyTorch's threads for each node (default: its share of the cores; 1 in a simulation)")
     links: str = _option("cluster", MACHINE, "auto", v.choice("auto", "edge", "shared"), "auto|edge|shared",
         "a connection for each edge, or for each pair of workers; auto shares only if it must")
     restarts: int = _option("cluster", INCIDENTAL, 3, v.whole(0), "N",
@@ -255,6 +273,8 @@ class Options:
         kept = {} if "parameter" in reset else self.own_values()
         values = kept | {name: parsed[name] for name in kept if name in parsed} | listed | own
         parsed["parameter"] = v.assignments({k: x for k, x in values.items() if k not in reset})
+        if parsed.get("epochs") and "timeout" not in given:
+            parsed["timeout"] = NO_TIMEOUT
         return replace(self, **parsed, given=given | set(listed))
 
     def _has_users_method(self, changes: Mapping[str, Any]) -> bool:
@@ -339,7 +359,11 @@ class Options:
         ):
             paths["target"] = labels, ""
         paths.update(
-            {name: (p, "") for name in ("out", "secret_file") if (p := getattr(self, name))}
+            {
+                name: (p, "")
+                for name in ("out", "secret_file", "resume")
+                if (p := getattr(self, name))
+            }
         )
         moved: dict[str, Any] = {
             name: os.path.abspath(folder / os.path.expanduser(path)) + suffix
@@ -373,8 +397,10 @@ def read_experiment(path: Path) -> tuple[Options, dict[str, Any]]:
 
 def gather(file: str | os.PathLike[str] | None, changes: Mapping[str, Any]) -> Options:
     """The options of an experiment file, if any, overridden by flags or keywords."""
-    if file is None:
+    if file is None and (file := changes.get("resume")) is None:
         return Options().changed(changes)
+    if file is changes.get("resume"):
+        file = Path(str(file)).expanduser() / "experiment.toml"
     path = Path(file)
     options = read_experiment(path / "experiment.toml" if path.is_dir() else path)[0]
     # Either way of choosing stragglers replaces the file's, whichever that used.

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..inputs.errors import InputError
-from ..methods.catalogue import automatic
+from ..methods.catalogue import TRAINING, automatic
 from ..methods.profile import AnyProfile
 from ..node.schedules.catalogue import SCHEDULES
 from ..node.schedules.schedule import Schedule
-from ..node.user_code import load_method
+from ..node.user_code import load_code, load_method
 from ..optim.models import narrow
+from ..optim.nets.task import TorchTask
 from ..optim.vectors import Indices
 from ..protocol.faults import Fault
 from ..protocol.specs import EdgeSpec, NodeSpec, Physics, Settings, UserCode
@@ -21,6 +22,7 @@ from .network import Network, build_network
 from .options import AUTO, Options
 from .parameters import settled
 from .problem import Draft, kind_of
+from .training import check_for_task, method_for_task
 from .user_code import describe_code
 from .values import duration
 
@@ -36,6 +38,11 @@ class Outline:
     code: UserCode
     method: AnyProfile
     notes: tuple[str, ...]
+    factory: Any  # the user's problem, loaded
+
+    @property
+    def task(self) -> TorchTask | None:
+        return self.factory if isinstance(self.factory, TorchTask) else None
 
     @property
     def schedule(self) -> Schedule:
@@ -77,7 +84,7 @@ class Outline:
         """Those that have a value."""
         return self.options.parameter_values()
 
-    @property
+    @cached_property
     def settings(self) -> Settings:
         options = self.options
         kind, _, amount = (options.jitter or "").partition(":")
@@ -94,12 +101,15 @@ class Outline:
             batch=int(self.parameters["batch"]) if takes_batch else None,
             physics=_physics(options) if options.physical else None,
             compress=options.compress,
-            parameters=self.parameters,
+            parameters=self.parameters | ({"epochs": options.epochs} if options.epochs else {}),
+            numbers="float32" if self.task else "float64",
         )
 
     def usual_method(self, draft: Draft, states_constants: bool) -> AnyProfile:
         """What `--method auto` would run on such a problem."""
         options = self.options
+        if self.task:
+            return TRAINING["paced"]
         primal = options.primal_flags or not states_constants
         # ADMM takes fewer compressors than the dual methods do.
         short = draft.fewest_rows < draft.recipes[0].dim and not options.compress
@@ -153,8 +163,8 @@ def method_label(method: object) -> str:
     return str(getattr(method, "__name__", "custom"))
 
 
-def make_outline(options: Options, simulated: bool, known: Network | None = None) -> Outline:
-    """`known` is the network of these options, if it was built before."""
+def make_outline(options: Options, simulated: bool, known: Outline | None = None) -> Outline:
+    """`known` has the network and the problem of these options, if they were made before."""
     notes: list[str] = []
     if options.model == "ppp" and not simulated:
         raise InputError("--model ppp has instant exchanges, so only `lossnet simulate` can run it")
@@ -163,7 +173,7 @@ def make_outline(options: Options, simulated: bool, known: Network | None = None
         raise InputError(
             f"--rtt, --bandwidth and --compute replace the delay model, so they exclude {flag}"
         )
-    network = known or build_network(options, notes)
+    network = known.network if known else build_network(options, notes)
     names = network.names
     unit = None if isinstance(options.time_unit, str) else options.time_unit or MILLISECOND
     faults = tuple(
@@ -172,12 +182,21 @@ def make_outline(options: Options, simulated: bool, known: Network | None = None
     )
     if len({f.nodes[0] for f in faults if f.lasting and f.kind != "cut"}) == len(names):
         raise InputError("the faults leave no node alive")
-    code = UserCode(*(describe_code(options, name, len(names)) for name in ("problem", "method")))
+    problem = known.code.problem if known else describe_code(options, "problem", len(names))
+    code = UserCode(problem, describe_code(options, "method", len(names)))
+    factory = options.problem
+    if not isinstance(factory, TorchTask):
+        factory = known.factory if known else load_code(problem)
     if code.method is None and options.method == AUTO:
         method = automatic(kind_of(options), True, options.dual_flags, options.primal_flags)
     else:
         method = load_method(method_label(options.method), code.method, names[0])
-    options = settled(options, method, notes)
+    if isinstance(factory, TorchTask):
+        check_for_task(options, factory, simulated)
+        method = method_for_task(options, method)
+    elif options.threads:
+        raise InputError("--threads sets PyTorch's threads, so it needs a TorchTask")
+    options = settled(_with_goal(options, isinstance(factory, TorchTask)), method, notes)
     if options.physical:
         notes += _physical_notes(options, network, faults)
     elif (
@@ -188,9 +207,21 @@ def make_outline(options: Options, simulated: bool, known: Network | None = None
         notes.append("--time-unit 0 injects nothing, so stragglers, delays and jitter are ignored")
     if 0 < options.tol < 1e-24:
         notes.append(f"--tol {options.tol:g} is near round-off, and may never be reached")
-    outline = Outline(options, simulated, network, faults, code, method, tuple(notes))
+    outline = Outline(options, simulated, network, faults, code, method, tuple(notes), factory)
     _check_modes(outline)
     return outline
+
+
+def _with_goal(options: Options, is_task: bool) -> Options:
+    """Neither a task nor a run to an accuracy stops at a tolerance."""
+    if options.accuracy is not None:
+        if options.tol and options.was_given("tol"):
+            raise InputError("--accuracy and --tol both say when the run has arrived; give one")
+        if not options.accuracy:
+            raise InputError("--accuracy must be above 0")
+        if not is_task and (options.test is None or kind_of(options) == "ridge"):
+            raise InputError("--accuracy needs --test, and a problem with classes")
+    return replace(options, tol=0.0) if is_task or options.accuracy else options
 
 
 def _check_modes(outline: Outline) -> None:

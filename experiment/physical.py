@@ -27,6 +27,7 @@ class Timing:
     floor: float  # no exchange is planned as quicker
     wire: Array  # the longest message on each node's uplink
     patience: float  # for an answer, which may queue behind Hessians and matrices
+    work: Array  # of each node, between two messages
 
 
 def _work(
@@ -48,6 +49,7 @@ def _work(
     passes = np.array([profile.passes_each(method) for method in methods])
     if physics.measured:
         usual = 1e3 * np.array([probe.work_seconds(profile, method)[0] for method in methods])
+        usual *= profile.steps_each(values)
     else:
         usual = physics.compute * passes * [f.share(nodes) for f in problem.objectives]
     hessians = np.array([profile.hessian_passes(method) for method in methods]) * profile.convex
@@ -61,7 +63,7 @@ def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Tim
     usual, longest, numbers = _work(outline, problem, physics, seconds)
     work, graph, rtt = usual * network.node_delay, network.spectrum, network.rtt
     if not len(rtt):
-        return Timing(rtt, np.maximum(work, 0.01), 0.0, 0 * work, LEAST_PATIENCE)
+        return Timing(rtt, np.maximum(work, 0.01), 0.0, 0 * work, LEAST_PATIENCE, work)
     size = vector_size(outline.options.compress, problem.dim, outline.settings.width)
     wire, degree = (
         (HEADER + method.vectors * size) / network.uplink,
@@ -82,4 +84,4 @@ def plan_timing(outline: Outline, problem: Problem, seconds: list[float]) -> Tim
     most = outline.settings.width * numbers / network.uplink
     burst = degree * (longest * network.node_delay + most)
     patience = LEAST_PATIENCE + 2 * float(burst.max() + rtt.max())
-    return Timing(delay, node_time, floor, most, patience)
+    return Timing(delay, node_time, floor, most, patience, work)

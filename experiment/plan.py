@@ -11,8 +11,10 @@ from ..inputs.errors import InputError, listing
 from ..inputs.memory import check_memory, size_text
 from ..methods.base import CONJUGATE, Node
 from ..methods.catalogue import METHODS, contenders
+from ..methods.paced import quick_median
 from ..methods.profile import AnyProfile
 from ..methods.tuning import Facts, Tuning
+from ..node.objectives import Builder
 from ..node.schedules.schedule import Clocks
 from ..node.system import memory
 from ..node.user_code import check_needs
@@ -32,12 +34,12 @@ from .problem import (
     Draft,
     Problem,
     assemble,
-    build_objectives,
     read_problem,
     reading_of,
 )
 from .scaling import MAX_FILLED
 from .sites import node_files
+from .training import check_scores, deal_task
 
 MAX_STEP_MATRICES = 50_000_000  # edges × dimension², for `--step curvature`
 AUTO_CURVATURE_DIM = 150
@@ -64,6 +66,8 @@ class Plan(Outline):
     def needs_slopes(self) -> bool:
         """Whether the error rests on the nodes' own gradients, for want of anything central."""
         objectives = self.problem.objectives
+        if self.task:
+            return False
         if self.measure == "gradient":
             return not objectives or not all(f.has_grad for f in objectives)
         return not self.problem.solvable
@@ -122,7 +126,15 @@ class Plan(Outline):
             self.parameters,
             Compressor(compress, problem.dim).kept / problem.dim if compress else 1.0,
             self.timing is not None and len(self.network.edges) > 0,
+            self._step_time,
         )
+
+    @property
+    def _step_time(self) -> float:
+        """Of the median node's local step, in units. Flat out it is a first guess."""
+        if self.timing:
+            return quick_median(self.timing.work.tolist()) / self.method.steps_each(self.parameters)
+        return quick_median(self.network.node_delay.tolist())
 
     @cached_property
     def tuning(self) -> Tuning:
@@ -134,6 +146,9 @@ class Plan(Outline):
         if not len(delay):
             return Rates(delay, delay, delay)
         floor = max(floor, self.timing.floor) if self.timing else floor
+        if (steps := self.method.steps_each(self.parameters)) > 1 and not self.timing:
+            # As many exchanges for each stint of local steps as there would be for one step.
+            floor = max(floor, steps * self._step_time)
         clocks = Clocks(
             self.as_printed,
             self.ppp,
@@ -178,8 +193,13 @@ def prepare(options: Options, simulated: bool) -> Outline:
 
 def _with_data(outline: Outline) -> Plan:
     notes: list[str] = []
-    draft = read_problem(outline.options, outline.network, outline.code.problem, notes)
-    objectives = build_objectives(draft, outline.code.problem)
+    if task := outline.task:
+        draft = deal_task(outline.options, task, outline.network.names)
+    else:
+        draft = read_problem(outline.options, outline.network, outline.code.problem, notes)
+    objectives = list(map(Builder(outline.factory, outline.options.seed), draft.recipes))
+    if task:
+        check_scores(outline.options, objectives[0])
     outline, variant = _fit(outline, draft, objectives)
     facts = [NodeFacts(f.sigma * f.states_constants, f.smoothness, f.dim) for f in objectives]
     return complete(outline, assemble(draft, facts, objectives), variant, notes)
@@ -188,7 +208,7 @@ def _with_data(outline: Outline) -> Plan:
 def with_method(known: Outline, options: Options) -> Outline:
     """Like `prepare` for options that differ only in the method's, without reading the data again."""
     try:
-        outline = make_outline(options, known.simulated, known.network)
+        outline = make_outline(options, known.simulated, known)
         if not isinstance(known, Plan):
             return outline
         outline, variant = _fit(outline, known.problem, known.problem.objectives)
@@ -221,9 +241,14 @@ def _fit(outline: Outline, draft: Draft, objectives: list[Objective]) -> tuple[O
         check_needs(method, objective, outline.settings.batch)
     if outline.simulated or not (options.dask or options.listen):
         data = sum(recipe.nbytes for recipe in draft.recipes) * (1 if outline.simulated else 2)
-        numbers = method.numbers_held(first, nodes, edges) + 4 * nodes * first.dim
+        numbers = method.numbers_held(first, nodes, edges)
+        numbers += first.dim * (2 if outline.task else 4 * nodes)
         what = f"{method.name} on {nodes:,} nodes and {edges:,} edges in {first.dim:,} dimensions"
-        check_memory(what, data + 8 * numbers, "use a smaller graph, or several machines")
+        check_memory(
+            what,
+            data + outline.settings.width * numbers,
+            "use a smaller graph, or several machines",
+        )
     node = Node(
         0, outline.network.names[0], first, None, [], nodes, edges, None, 0, outline.parameters
     )
@@ -274,6 +299,8 @@ def _check_compressor(outline: Outline) -> None:
 
 
 def _choose_measure(outline: Outline, problem: Problem) -> str:
+    if outline.task:
+        return "scores"
     if not problem.strongly_convex:
         if outline.options.measure in ("auto", "gradient"):
             return "gradient"

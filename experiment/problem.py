@@ -15,7 +15,7 @@ from ..inputs.memory import check_memory
 from ..inputs.tables.categories import plain_columns
 from ..inputs.tables.sources import read_table
 from ..inputs.tables.table import Table
-from ..node.objectives import build_objective
+from ..node.objectives import TASK, build_objective
 from ..node.user_code import load_code
 from ..optim.central import Least, least_loss, minimise_sum
 from ..optim.custom import CustomObjective
@@ -70,7 +70,7 @@ class Problem(Draft):
     @property
     def solvable(self) -> bool:
         """Whether a central solution exists to measure against."""
-        return self.kind != "custom" and bool(self.objectives)
+        return self.kind not in ("custom", TASK) and bool(self.objectives)
 
     @property
     def strongly_convex(self) -> bool:
@@ -86,6 +86,12 @@ class Problem(Draft):
         """For a built-in model that is not strongly convex, if Newton's method can take it."""
         found = self.solvable and not self.strongly_convex and self.dim <= MAX_MATRIX_DIM
         return least_loss(self.objectives) if found else None
+
+    @cached_property
+    def tester(self) -> Objective | None:
+        """A built-in model on the rows of `--test`."""
+        held = self.held_out
+        return None if held is None or self.kind == "custom" else build_objective(held, None)
 
     @cached_property
     def optimum(self) -> Array:
@@ -290,11 +296,6 @@ def _joined(parts: list[Recipe]) -> Recipe:
     )
 
 
-def build_objectives(draft: Draft, code: Code | None) -> list[Objective]:
-    factory = load_code(code)
-    return [build_objective(recipe, factory) for recipe in draft.recipes]
-
-
 def assemble(draft: Draft, facts: list[NodeFacts], objectives: list[Objective]) -> Problem:
     recipes = draft.recipes
     sigma, smoothness, dims = np.array([fact[:3] for fact in facts], dtype=float).T
@@ -303,7 +304,8 @@ def assemble(draft: Draft, facts: list[NodeFacts], objectives: list[Objective]) 
             f"node {recipes[odd[0]].name} has dimension {dims[odd[0]]:.0f}, "
             f"but node {recipes[0].name} has {dims[0]:.0f}"
         )
-    check_dimension(len(recipes), int(dims[0]))
+    if recipes[0].problem != TASK:
+        check_dimension(len(recipes), int(dims[0]))
     if sigma.all() and not (condition := (smoothness / sigma).max()) < 1e14:
         raise InputError(
             f"the nodes' condition number reaches {condition:.1e}, which leaves no digits to work "

@@ -1,6 +1,7 @@
 """Deal a table's rows to the nodes."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -76,25 +77,32 @@ def deal(
     table: Table, network: Network, spec: str, seed: int, sites: list[str] | None = None
 ) -> list[Indices]:
     """The rows of each node. Every node gets at least one."""
-    kind, argument = parse_split(spec)
     rows, nodes = len(table), len(network.names)
     if rows < nodes:
         raise InputError(
             f"{table.source} has fewer rows ({rows}) than the graph has nodes ({nodes})"
         )
-    rng = np.random.default_rng([seed, 2])
     if sites is not None:
-        owner = _named_owners(table, sites)
-    elif kind == "even":
+        return _by_owner(_named_owners(table, sites), nodes)
+    return deal_rows(rows, table.y, nodes, spec, seed)
+
+
+def deal_rows(
+    rows: int, labels: Any, nodes: int, spec: str, seed: int, binned: bool = True
+) -> list[Indices]:
+    """Unless `binned`, each label is a class of its own, however many there are."""
+    (kind, argument), rng = parse_split(spec), np.random.default_rng([seed, 2])
+    if kind == "even" or rows < nodes:
         return np.array_split(rng.permutation(rows), nodes)
-    elif table.y is None:
+    if labels is None:
         raise InputError(f"--split {kind} needs labels; name their column with --target")
-    elif kind == "sorted":
-        return np.array_split(np.argsort(table.y, kind="stable"), nodes)
-    else:
-        owner = _skewed_owners(
-            np.unique(table.y, return_inverse=True)[1], nodes, float(argument), rng
-        )
+    if kind == "sorted":
+        return np.array_split(np.argsort(labels, kind="stable"), nodes)
+    classes = np.unique(labels, return_inverse=True)[1]
+    return _by_owner(_skewed_owners(classes, nodes, float(argument), rng, binned), nodes)
+
+
+def _by_owner(owner: Indices, nodes: int) -> list[Indices]:
     order = np.argsort(owner, kind="stable")
     return np.split(order, np.cumsum(np.bincount(owner, minlength=nodes))[:-1])
 
@@ -112,8 +120,10 @@ def _named_owners(table: Table, sites: list[str]) -> Indices:
     return owner
 
 
-def _skewed_owners(classes: Indices, nodes: int, alpha: float, rng: np.random.Generator) -> Indices:
-    if classes.max() >= 2 * _BINS:
+def _skewed_owners(
+    classes: Indices, nodes: int, alpha: float, rng: np.random.Generator, binned: bool
+) -> Indices:
+    if binned and classes.max() >= 2 * _BINS:
         classes = np.argsort(np.argsort(classes, kind="stable")) * _BINS // len(classes)
     owner = np.empty(len(classes), dtype=np.intp)
     for label in range(classes.max() + 1):

@@ -12,6 +12,7 @@ import cloudpickle
 from ..inputs.errors import InputError, suggest
 from ..inputs.files import open_bytes
 from ..node.user_code import PYTHON, STAMP, unpickle
+from ..optim.nets.task import TorchTask, as_array
 from ..protocol.specs import Code, Pickled, PickledEach, Source
 from .options import METHOD_NAMES, PROBLEMS, Options
 
@@ -38,10 +39,10 @@ def describe_code(options: Options, option: str, nodes: int) -> Code | None:
         if len(value) != nodes:
             raise InputError(f"problem has {len(value)} objectives for {nodes} nodes")
         return PickledEach({str(k): pickled(objective) for k, objective in enumerate(value)})
-    if not callable(value):
+    if not (callable(value) or (option == "problem" and isinstance(value, TorchTask))):
         wanted = "a subclass of lossnet.Method or lossnet.UpdateRule, not an instance"
         if option == "problem":
-            wanted = "a function or class that makes a node's objective, or a list of objectives"
+            wanted = "a TorchTask, a function or class that makes a node's objective, or a list of objectives"
         raise InputError(f"{option} must be a name, or {wanted}")
     return Pickled(pickled(value))
 
@@ -57,6 +58,8 @@ def _python_of(path: Path) -> str:
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
+        if (array := as_array(value)) is not None:  # PyTorch's own way is slow, and copies it twice
+            return sys.modules["torch"].from_numpy, (array,)
         if not isinstance(value, CodeType):
             return super().reducer_override(value)
         # Recent versions blank a function's file name, which the user's traceback needs.

@@ -6,6 +6,7 @@ from ..protocol.faults import LOSS, OUTAGE, RESTART
 from .a2cid2 import A2CiD2Profile
 from .ad_psgd import ADPSGDProfile
 from .admm import ADMMProfile
+from .all_reduce import AllReduceProfile
 from .asy_sonata import AsySonataProfile
 from .base import CONJUGATE, ROUNDS
 from .cacdm import CACDMProfile
@@ -13,11 +14,15 @@ from .cdm import CDMProfile
 from .choco import ChocoProfile
 from .dadao import DADAOProfile
 from .dgd import DGDProfile
+from .diloco import DiLoCoProfile
 from .extra import EXTRAProfile
+from .fedavg import FedAvgProfile
+from .gossip_training import TaskADPSGDProfile, TaskDGDProfile
 from .gradient_tracking import GradientTrackingProfile
 from .nids import NIDSProfile
 from .opapc import OPAPCProfile
 from .overlap import OverlapProfile
+from .paced import PacedProfile
 from .profile import AnyProfile
 from .relay import RelayProfile
 from .sync import SyncProfile
@@ -43,8 +48,14 @@ _PROFILES: tuple[AnyProfile, ...] = (
     DADAOProfile(),
     AsySonataProfile(),
     RelayProfile(),
+    AllReduceProfile(),
+    FedAvgProfile(),
+    DiLoCoProfile(),
+    PacedProfile(),
 )
 METHODS = {profile.name: profile for profile in _PROFILES}
+_TRAINING: tuple[AnyProfile, ...] = (*_PROFILES, TaskDGDProfile(), TaskADPSGDProfile())
+TRAINING = {profile.name: profile for profile in _TRAINING if profile.trains}  # for a task
 
 
 def automatic(problem: str, suits_dual: bool, dual_flags: bool, primal: bool = False) -> AnyProfile:
@@ -61,6 +72,8 @@ def automatic(problem: str, suits_dual: bool, dual_flags: bool, primal: bool = F
 
 def contenders(chosen: AnyProfile, dual_flags: bool) -> list[str]:
     """The strongest methods where `auto` has chosen this one, those in rounds first and `relay` last."""
+    if chosen.trains:
+        return ["fedavg", "diloco", "ad-psgd", "paced"]
     dual = ["sync-accelerated", "cacdm", "overlap"] if chosen.needs == CONJUGATE else []
     primal = [] if dual and dual_flags else ["sync-admm", "admm"]
     if not chosen.convex:
@@ -79,6 +92,7 @@ def listed() -> list[dict[str, Any]]:
             "proof": method.proof,
             "survives": [harm for harm in (OUTAGE, RESTART, LOSS) if harm in method.survives],
             "compressors": list(method.compressors),
+            "trains": name in TRAINING,
             "citation": method.citation,
         }
         for name, method in METHODS.items()

@@ -47,7 +47,7 @@ class Shared:
 
     step_size = Parameter(
         None,
-        "a primal method's step, as a multiple of 1/L (default: a safe one for the method)",
+        "a primal method's step, as a multiple of 1/L, or of a task's learning rate (default: a safe one)",
         tune=True,
         positive=True,
     )

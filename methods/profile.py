@@ -1,6 +1,6 @@
 """What the rest of lossnet knows of a method: what it needs, its constants for a network, its costs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import inf
 from typing import Any, Generic
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..optim.objectives import Objective
 from ..optim.rates import Rates
-from .base import GRADIENT, ExchangeMethod, TakesGradients, overrides
+from .base import GRADIENT, TREE, ExchangeMethod, TakesGradients, overrides
 from .parameters import Parameter, Shared, declared
 from .sampler import M, Sampler
 from .tuning import Facts, Tuning
@@ -49,6 +49,7 @@ class Profile(Generic[M]):
     retunes = False  # flat out, it needs constants for the measured delays
     takes_floats = False  # in scalar averaging its vectors may be plain floats
     shares_state = False  # both ends must work on the very same two messages
+    trains = False  # it takes local steps, and can take a task
     is_users = False  # its `start` may use the constants, and so must wait for them
     faster: str | None = None  # the method to suggest when this one is too slow
 
@@ -59,6 +60,7 @@ class Profile(Generic[M]):
         self.has_clock = overrides(cls, TakesGradients, "descend")
         self.paced = overrides(cls, TakesGradients, "pace")
         self.mixes = overrides(cls, ExchangeMethod, "advance")  # its state moves between events
+        self.steps_aside = self.trains and self.schedule == TREE  # and not on its estimate
         self.own = declared(cls)
         self.parameters = self.own | {p.name: p for p in self.takes if p.name not in self.own}
         self.tunable = next((name for name, p in self.parameters.items() if p.tune), None)
@@ -91,12 +93,22 @@ class Profile(Generic[M]):
         """Roughly, by all nodes together, beside their data."""
         return objective.dim * (8 * nodes + 6 * edges)
 
+    def anchors(self) -> dict[str, Any]:
+        """What a checkpoint only names, since it is there again once the method is loaded."""
+        held = vars(type(self)) | vars(self) | {"node_class": self.node_class}
+        classes = {name: value for name, value in held.items() if isinstance(value, type)}
+        bases = {f"{name} {k}": b for name, c in classes.items() for k, b in enumerate(c.__mro__)}
+        return {"profile": self} | bases
+
+    def steps_each(self, parameters: Mapping[str, float]) -> int:
+        """Local steps between two messages."""
+        return 1
+
     # For one node.
 
     def passes_each(self, method: M) -> float:
         """Roughly, for one exchange, round or gradient."""
-        batch, rows = method.node.batch, method.node.objective.rows
-        return batch / rows if batch and batch < rows else 1.0
+        return method.node.objective.passes_each(method.node.batch)
 
     def numbers_sent(self, method: M) -> int:
         """In its longest message."""

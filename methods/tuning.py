@@ -25,6 +25,7 @@ class Facts:
     parameters: Mapping[str, float] = field(default_factory=dict)  # those that have a value
     kept: float = 1.0  # the share of a vector's entries that a compressor sends
     physical: bool = False
+    step_time: float = 0.0  # of the median node, if it is known beforehand
 
     @property
     def step_size(self) -> float | None:

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from math import inf
+from typing import Any
 
 import numpy as np
 
 from ..methods.base import Node
 from ..methods.profile import AnyProfile
+from ..methods.training import Trains
 from ..optim.objectives import Average, Objective
 from ..optim.vectors import Vector
+from ..protocol import image
 from ..protocol.faults import Conditions
 from ..protocol.framing import PeerError
 from ..protocol.ledger import Entry
@@ -34,7 +37,7 @@ class Host:
         self.conditions = Conditions()  # which a FaultInjector changes
         self.running = False
         self.incarnation = 0
-        self.grace = inf
+        self.grace = self.span = inf
         self.trace_until = 0.0
         self.trace: list[tuple[int, int, float, float]] = []
         self.give_ups: list[GiveUp] = []
@@ -87,7 +90,9 @@ class Host:
             self.settings.seed,
             self.settings.parameters,
         )
-        agent = SCHEDULES[method.schedule].agent(method, node, edges, self.settings, self)
+        agent = SCHEDULES[method.schedule].agent_for(method)(
+            method, node, edges, self.settings, self
+        )
         agent.delay = spec.delay
         if method.is_users:
             self._unstarted.add(agent)
@@ -139,6 +144,33 @@ class Host:
     def present(self) -> list[Agent]:
         absent = self.conditions.crashed | self.conditions.frozen
         return [agent for agent in self.agents.values() if agent.index not in absent]
+
+    def finished(self) -> bool | None:
+        """Whether the nodes that are present have seen `--epochs` reached. None if there are none."""
+        methods = [agent.method for agent in self.present()]
+        return all(isinstance(m, Trains) and m.finished for m in methods) if methods else None
+
+    def kept(self, agent: Agent) -> Any:
+        """A node at rest, as a checkpoint holds it."""
+        method = agent.method
+        entries = [edge.entry for edge in agent.edges]
+        state = vars(method), entries, agent.kept(), method.node.cost.gradients
+        return image.freeze(state, self._anchors(agent))
+
+    def restore(self, agent: Agent, content: Any) -> None:
+        """Before its links are up."""
+        state, entries, more, gradients = image.thaw(content, self._anchors(agent))
+        vars(agent.method).update(state)
+        agent.method.node.cost.gradients = gradients
+        for edge, entry in zip(agent.edges, entries, strict=True):
+            edge.entry = entry
+        self._unstarted.discard(agent)
+        agent.restore(more)
+
+    def _anchors(self, agent: Agent) -> dict[str, Any]:
+        node = agent.method.node
+        parts = {"method": agent.method, "node": node, "cost": node.cost, "f": node.objective}
+        return parts | agent.profile.anchors() | {f"edge {e.peer}": e for e in agent.edges}
 
     def resume(self, now: float) -> None:
         self.running = True

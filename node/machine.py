@@ -43,6 +43,10 @@ class Machine:
     def gradient_time(self) -> float:
         return self._latest
 
+    def time_for(self, passes: float) -> float:
+        """Zero if it is known only afterwards."""
+        return passes * self.pass_time * self.agent.delay
+
     def _at(self, due: float, then: Callable[[float], None]) -> None:
         def ring(now: float) -> None:
             self.late += now - due
@@ -85,7 +89,7 @@ class Machine:
             return
         (prepare, work, then), self._busy = self._queue.popleft(), True
         profile, sampler = self.agent.profile, self.agent.sampler
-        moves_anyway = profile.has_clock or profile.mixes
+        moves_anyway = profile.has_clock or profile.mixes or profile.steps_aside
         task, before = prepare(now), None if moves_anyway else sampler.snapshot(0.0)
 
         def timed(task: Any) -> tuple[Any, float]:

@@ -1,17 +1,43 @@
 """From the plain data that describes a node's function to the function."""
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from ..optim.custom import CustomObjective, Shard, call
+from ..optim.custom import CustomObjective, Shard, UserCodeError, call
 from ..optim.features import Dense, Features, Sparse
 from ..optim.models import Logistic, Model, Multinomial, Ridge, WideRidge, narrow
 from ..optim.objectives import Average, Objective
 from ..protocol.specs import Recipe, SparseRows
 
 Factory = Callable[[Shard], Any]
+TASK = "task"  # the kind of problem
+
+
+def require_torch() -> None:
+    if missing := [name for name in ("torch", "safetensors") if find_spec(name) is None]:
+        raise UserCodeError(f"a TorchTask needs the extra lossnet[torch]: {missing[0]} is missing")
+
+
+class Builder:
+    """Makes the objectives of one process, which share a task's data and first weights."""
+
+    def __init__(self, factory: Any, seed: int) -> None:
+        self.factory, self.seed = factory, seed
+        self.examiner: Any = None
+
+    def __call__(self, recipe: Recipe) -> Objective:
+        if recipe.rows is None:
+            return build_objective(recipe, self.factory)
+        require_torch()
+        from ..optim.nets.learner import Share
+        from ..optim.nets.scores import Examiner
+        from ..optim.nets.workshop import Workshop
+
+        self.examiner = self.examiner or Examiner(Workshop(self.factory, self.seed, recipe.held))
+        return Share(self.examiner, recipe.name, recipe.rows, recipe.total_rows / recipe.nodes)
 
 
 def _matrix(rows: SparseRows) -> Any:

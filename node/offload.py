@@ -35,6 +35,10 @@ class Offloader:
         return running if running > 1 + 50 * self._seconds else 0.0
 
     @property
+    def idle(self) -> bool:
+        return not self._queued
+
+    @property
     def slow(self) -> bool:
         return self._queued > 0 or self._seconds > self._patience
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from ..methods.base import CONJUGATE, BaseMethod
 from ..methods.profile import AnyProfile
+from ..optim.objectives import Trainable
 from ..protocol.framing import Decoder
 from ..protocol.messages import OFFER, decode, encode
+from ..protocol.reports import Probed
 
 # A message that wakes an idle loop costs this many times one in a tight loop, agent included.
 COLD_MESSAGE = 4.5
@@ -57,8 +59,8 @@ def message_seconds() -> float:
 
 
 def vector_seconds(dim: int) -> float:
-    vector = np.ones(dim)
-    return VECTOR_PASSES * _seconds(lambda: vector + vector, 7)
+    vector = np.ones(min(dim, 1 << 21))
+    return VECTOR_PASSES * _seconds(lambda: vector + vector, 7) * dim / len(vector)
 
 
 def work_seconds(profile: AnyProfile, method: BaseMethod) -> tuple[float, float]:
@@ -71,3 +73,11 @@ def work_seconds(profile: AnyProfile, method: BaseMethod) -> tuple[float, float]
     if profile.needs != CONJUGATE:
         seconds = COLD_WORK * seconds + STEP_SECONDS
     return seconds * (1 + BURST_SHARE * (burst - 1)), seconds * burst
+
+
+def costs(method: BaseMethod) -> Probed:
+    f, scoring = method.node.objective, 0.0
+    if isinstance(f, Trainable):
+        f.scores(*(model := f.initial()))
+        scoring = _seconds(lambda: f.scores(model[0] * 0.5, model[1]), 1)  # one that is not known
+    return Probed(message_seconds(), vector_seconds(f.dim), scoring)

@@ -44,18 +44,25 @@ class Sampling:
         snapshot, machine = agent.snapshot(now), self.host.machines.get(agent)
         return snapshot if machine is None or machine.shown is None else machine.shown
 
+    def snapshots(self, now: float) -> dict[Agent, Any]:
+        return {agent: self._snapshot(agent, now) for agent in self._agents}
+
     def sample(self, now: float, slopes: bool) -> Sample:
-        pairs = [self._estimate(a, self._snapshot(a, now), slopes) for a in self._agents]
-        return Sample(
-            _stack([x for x, _ in pairs]),
+        return self.later(self.snapshots(now), slopes)()
+
+    def later(self, snapshots: dict[Agent, Any], slopes: bool) -> Callable[[], Sample]:
+        """The sample of this moment, whose estimates may be worked out in a thread."""
+        host = self.host
+        exchanges, done = sum([e.led for e in host.ends]), all(a.is_done() for a in self._agents)
+        counts = exchanges, host.disturbances, host.overflow, self.spent(), done
+
+        def finish() -> Sample:
+            pairs = [self._estimate(*each, slopes) for each in snapshots.items()]
             # A slow node may not know its gradient yet, and then no bound must be drawn from it.
-            _stack([x + inf if s is None else s for x, s in pairs]) if slopes else None,
-            sum([edge.led for edge in self.host.ends]),
-            self.host.disturbances,
-            self.host.overflow,
-            self.spent(),
-            all(agent.is_done() for agent in self._agents),
-        )
+            found = _stack([x + inf if s is None else s for x, s in pairs]) if slopes else None
+            return Sample(_stack([x for x, _ in pairs]), found, *counts)
+
+        return finish
 
     def optima(self) -> Sample:
         objectives = [agent.method.node.objective for agent in self._agents]
@@ -92,4 +99,5 @@ class Sampling:
             spent=self.spent(),
             overrun=sum(agent.overrun for agent in self._agents),
             owed=np.array(owed).reshape(-1, 3),
+            finished=host.finished(),
         )

@@ -2,7 +2,9 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from math import inf
 from time import monotonic, process_time
 from typing import Any
 
@@ -11,8 +13,8 @@ from msgspec.structs import replace
 from ..methods.profile import AnyProfile
 from ..methods.sampler import Estimate
 from ..optim.custom import CustomObjective
-from ..optim.objectives import Objective
-from ..protocol import orders, reports
+from ..optim.objectives import Objective, Trainable
+from ..protocol import image, orders, reports
 from ..protocol.specs import NodeSpec, Settings
 from . import probe
 from .injection import FaultInjector
@@ -34,6 +36,9 @@ class Station:
         self._offloaders: dict[Agent, Offloader] = {}
         self._estimates: dict[Agent, asyncio.Future[Estimate]] = {}
         self._known: dict[Agent, Estimate] = {}
+        self._scorer: ThreadPoolExecutor | None = None  # for a task
+        self._scoring = False
+        self._scored: dict[Agent, Any] = {}  # the models behind the latest fresh sample
         self._lines = 0
         self._cpu_at_start = 0.0
 
@@ -49,7 +54,10 @@ class Station:
         """Where the coordinator has the data too, it need not be `told` σ and L."""
         agent = self.mesh.add(spec, objective, method)
         seconds, longest = probe.work_seconds(method, agent.method)
-        if not objective.closed_form:
+        if isinstance(objective, Trainable):
+            self._scorer = self._scorer or ThreadPoolExecutor(1)
+            agent.offload = self._offloaders[agent] = Offloader(self.clock.now, seconds, -1.0)
+        elif not objective.closed_form:
             # Flat out there are no clocks to keep, and threads only cost time.
             ours = self.mesh.settings.adaptive and not isinstance(objective, CustomObjective)
             patience = SLOW_SECONDS * (20 if ours else 1)
@@ -64,7 +72,7 @@ class Station:
         )
 
     def _estimate(self, agent: Agent, snapshot: Any, slope: bool) -> Estimate:
-        if (offloader := self._offloaders.get(agent)) is None or not offloader.slow:
+        if (offloader := self._offloaders.get(agent)) is None or not offloader.slow or self._scorer:
             return agent.sampler.estimate(snapshot, slope)
         recent = agent.sampler.last_estimate()
         if recent[1] is not None or not slope:
@@ -81,6 +89,9 @@ class Station:
     async def fresh_sample(self, slopes: bool) -> reports.Sample:
         """One in which no estimate is out of date."""
         now = self.clock.now()
+        if self._scorer:
+            self._scored = self.sampling.snapshots(now)
+            return await self._score(self._scored)
         fresh = {
             agent: offloader.submit(
                 partial(agent.sampler.estimate, with_gradient=slopes), agent.snapshot(now)
@@ -91,6 +102,28 @@ class Station:
         await asyncio.gather(*fresh.values())
         self._estimates |= fresh
         return self.sampling.sample(now, slopes)
+
+    def _score(self, snapshots: dict[Agent, Any]) -> "asyncio.Future[reports.Sample]":
+        work = self.sampling.later(snapshots, False)
+        return asyncio.get_running_loop().run_in_executor(self._scorer, work)
+
+    def model(self, node: int) -> reports.Kept:
+        return reports.Kept(image.freeze(self._scored[self.mesh.agents[node]]))
+
+    async def kept(self, node: int) -> reports.Kept:
+        agent = self.mesh.agents[node]
+        if offloader := self._offloaders.get(agent):
+            await self._until(lambda: offloader.idle or bool(offloader.stuck_for), inf, 0.002)
+            if not offloader.idle:
+                return reports.Kept(None, f"the work of node {agent.method.node.name} does not end")
+        try:
+            return reports.Kept(self.mesh.kept(agent))
+        except image.NotKept as error:
+            return reports.Kept(None, str(error))
+
+    def resume(self) -> None:
+        self._scored = {}
+        self.mesh.resume(self.clock.now())
 
     async def _until(self, done: Callable[[], bool], wait: float, pause: float) -> bool:
         deadline = monotonic() + wait
@@ -119,6 +152,7 @@ class Station:
 
     async def begin(self, order: orders.Start) -> None:
         self.mesh.grace, self.mesh.trace_until = order.grace, order.trace
+        self.mesh.span, self._scored = order.span, {}
         await asyncio.sleep(max(0.0, order.origin - monotonic() - 0.002))
         while monotonic() < order.origin:
             await asyncio.sleep(0)
@@ -129,17 +163,32 @@ class Station:
         self.mesh.launch(now)
         self._plan_sample(enumerate(sample_times(*order.sampling), 1), order.slopes, now)
         self.mesh.chore(partial(self._stream_counts, order.report_every), now + order.report_every)
+        if "epochs" in self.mesh.settings.parameters:
+            self._notice_the_end(False, now)
+
+    def _notice_the_end(self, told: bool | None, now: float) -> None:
+        if (finished := self.mesh.finished()) != told:
+            self.control.send_note(self.counts())
+        self.mesh.chore(partial(self._notice_the_end, finished), now + 0.02 * self.clock.rate)
 
     def _plan_sample(self, times: Iterator[tuple[int, float]], slopes: bool, now: float) -> None:
         number, at = next((number, at) for number, at in times if at > now)
 
+        def send(time: float, sample: reports.Sample) -> None:
+            self._scoring = False
+            if self.mesh.running:
+                self.control.send_note(reports.Sampled(number, time, self.mesh.generation, sample))
+
         def take(now: float) -> None:
             # A slow coordinator misses samples; nothing piles up here.
-            if self.mesh.running and not self.control.transport.get_write_buffer_size():
+            behind = self._scoring or self.control.transport.get_write_buffer_size()
+            if self.mesh.running and not behind and self._scorer:
+                self._scoring, time = True, monotonic()
+                scored = self._score(self.sampling.snapshots(now))
+                scored.add_done_callback(lambda done: send(time, done.result()))
+            elif self.mesh.running and not behind:
                 sample = self.sampling.sample(now, slopes)
-                self.control.send_note(
-                    reports.Sampled(number, monotonic(), self.mesh.generation, sample)
-                )
+                send(monotonic(), sample)
             self._plan_sample(times, slopes, now)
 
         self.mesh.chore(take, at)

@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from ..methods.base import GRADIENT, BaseMethod
-from ..methods.catalogue import METHODS
+from ..methods.catalogue import METHODS, TRAINING
 from ..methods.profile import AnyProfile
 from ..methods.user_profile import profile_of
 from ..methods.user_rule import RuleProfile
 from ..optim.custom import UserCodeError, call
-from ..optim.objectives import Objective
+from ..optim.nets.task import TorchTask
+from ..optim.objectives import Objective, Trainable
 from ..protocol.specs import Code, Pickled, PickledEach, Reference, Source
 from .imports import Scope
 
@@ -51,9 +52,11 @@ def fingerprint(source: bytes) -> str:
     return hashlib.sha256(source).hexdigest()
 
 
-def load_method(name: str, code: Code | None, first_node: str) -> AnyProfile:
+def load_method(
+    name: str, code: Code | None, first_node: str, for_task: bool = False
+) -> AnyProfile:
     if code is None:
-        return METHODS[name]
+        return (TRAINING if for_task else METHODS)[name]
     given = load_code(code)
     if isinstance(given, type) and issubclass(given, BaseMethod):
         return profile_of(given, name)
@@ -61,6 +64,8 @@ def load_method(name: str, code: Code | None, first_node: str) -> AnyProfile:
 
 
 def check_needs(method: AnyProfile, objective: Objective, batch: int | None) -> None:
+    if isinstance(objective, Trainable):
+        return
     if method.convex and not objective.states_constants and objective.built_in:
         raise UserCodeError(
             f"{method.name} needs a strongly convex function at every node, and with --l2 0 there is "
@@ -102,9 +107,9 @@ def _run_file(path: str, name: str, source: bytes) -> Any:
     vars(module)["__builtins__"] = scope.builtins
     with scope.entered():
         call(path, exec, call(path, compile, source, path, "exec"), vars(module))
-    if not callable(found := getattr(module, name, None)):
-        known = [key for key, value in vars(module).items()
-                 if getattr(value, "__module__", None) == module.__name__]  # fmt: skip
+    if not (callable(found := getattr(module, name, None)) or isinstance(found, TorchTask)):
+        homes = module.__name__, TorchTask.__module__
+        known = [k for k, v in vars(module).items() if getattr(v, "__module__", None) in homes]
         raise UserCodeError(
             f"{path} has no class or function {name!r}; it has {', '.join(known) or 'none'}"
         )

@@ -9,19 +9,23 @@ import traceback
 from importlib.metadata import version
 from pathlib import Path
 from time import monotonic
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import uvloop
+from msgspec.structs import replace
 
 from ..methods.profile import AnyProfile
 from ..optim.custom import CustomObjective, UserCodeError
+from ..optim.nets.task import TorchTask
+from ..optim.objectives import Trainable
 from ..protocol import orders, reports
 from ..protocol.auth import derive
+from ..protocol.image import NotKept
 from ..protocol.specs import Recipe, UserCode
 from . import probe
 from .net.channel import Channel, Keys, dial
-from .objectives import build_objective
+from .objectives import Builder
 from .station import Station
 from .system import allow_files, cores
 from .user_code import check_needs, load_code, load_method, read_code
@@ -48,12 +52,13 @@ class Worker:
     bind: str
     station: Station
     method: AnyProfile
+    builder: Builder
+    threads: int
 
     def __init__(self, boot: orders.Boot, reader: Reader) -> None:
         self.boot, self.reader = boot, reader
         self.queue: asyncio.Queue[tuple[int | None, orders.Order]] = asyncio.Queue()
         self.failed = False
-        self.factory: Any = None  # of the user's objectives
 
     async def serve(self) -> str | None:
         """Work until the coordinator ends the run. Return what went wrong, or None."""
@@ -105,7 +110,7 @@ class Worker:
     def fail(self, error: BaseException) -> None:
         if not self.failed:
             self.failed = True
-            known = isinstance(error, UserCodeError | OSError | BadFile)
+            known = isinstance(error, UserCodeError | OSError | BadFile | NotKept)
             text = str(error) if known else "".join(traceback.format_exception(error))
             self.channel.send_note(reports.Failed(text, isinstance(error, BadFile)))
 
@@ -120,8 +125,7 @@ class Worker:
             case orders.Build():
                 return self._build(order)
             case orders.Probe():
-                dim = next(iter(self.station.mesh.agents.values())).method.node.objective.dim
-                return reports.Probed(probe.message_seconds(), probe.vector_seconds(dim))
+                return probe.costs(next(iter(self.station.mesh.agents.values())).method)
             case orders.Connect():
                 return await self.station.link(order)
             case orders.Look(slopes):
@@ -148,7 +152,13 @@ class Worker:
                     sample, self.station.sampling.conserved(), self.station.counts()
                 )
             case orders.Resume():
-                self.station.mesh.resume(self.station.clock.now())
+                self.station.resume()
+            case orders.Keep(node):
+                return await self.station.kept(node)
+            case orders.Restore(node, content):
+                self.station.mesh.restore(self.station.mesh.agents[node], content)
+            case orders.Fetch(node):
+                return self.station.model(node)
         return None
 
     def _set_up(self, order: orders.Setup) -> reports.Listening:
@@ -164,8 +174,11 @@ class Worker:
         code = self.boot.code or UserCode(
             read_code(order.references.get("problem")), read_code(order.references.get("method"))
         )
-        self.factory = load_code(code.problem)
-        self.method = load_method(order.method, code.method, "of a worker")
+        self.boot = replace(self.boot, code=None)  # a pickled dataset would be held twice
+        factory, self.threads = load_code(code.problem), order.threads
+        self.builder = Builder(factory, order.settings.seed)
+        is_task = isinstance(factory, TorchTask)
+        self.method = load_method(order.method, code.method, "of a worker", is_task)
         return reports.Listening(
             self.boot.advertise or self.bind, self.station.mesh.links.port or 0
         )
@@ -175,20 +188,22 @@ class Worker:
         facts = []
         for spec, recipe in order.nodes:
             local = recipe.file is not None
-            objective = build_objective(self.reader.fill(recipe) if local else recipe, self.factory)
+            objective = self.builder(self.reader.fill(recipe) if local else recipe)
             if local and isinstance(objective, CustomObjective):
                 objective.check()
             check_needs(self.method, objective, self.station.mesh.settings.batch)
+            if isinstance(objective, Trainable):
+                objective.work_in_threads(self.threads, hash((self.builder.seed, spec.index)))
             facts.append(self.station.build(spec, objective, self.method, local))
         return reports.Built(facts)
 
 
-def run_worker(boot: orders.Boot, reader: Reader) -> None:
+def run_worker(worker: Worker) -> None:
     """Serve one run and exit the process, whatever threads a user's objective has left."""
     np.seterr(all="ignore")  # overflow is caught and reported where the step is made
     gc.set_threshold(*RARE_COLLECTION)
     loop = uvloop.new_event_loop()
-    why = loop.run_until_complete(Worker(boot, reader).serve())
+    why = loop.run_until_complete(worker.serve())
     if why:
         print(f"lossnet worker: {why}", file=sys.stderr)
     sys.stdout.flush()

@@ -1,10 +1,13 @@
 """What a node's function f_i offers, and the simplest one."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from .learners import Learner
 from .vectors import Array, Indices, Vector
 
 
@@ -60,6 +63,10 @@ class Objective:
     def hessian(self, x: Array) -> Array:
         raise NotImplementedError
 
+    def passes_each(self, batch: int | None) -> float:
+        """Of one gradient."""
+        return batch / self.rows if batch and batch < self.rows else 1.0
+
     def share(self, nodes: int) -> float:
         """Its rows over those of an average node."""
         return 1.0
@@ -71,6 +78,43 @@ class Objective:
     def values(self, points: Array) -> Array | None:
         """f at each row of `points`, if it has values worth reporting."""
         return None
+
+
+class Trainable(Objective):
+    """A node's share of a task. Its passes count in the rows of an average node."""
+
+    extra: int  # numbers in its buffers
+    scored_rows: int
+    built_in = states_constants = has_grad = False
+
+    @property
+    def sigma(self) -> float:
+        return 0.0
+
+    @property
+    def smoothness(self) -> float:
+        """So that `--step-size` is a plain factor on the optimizer's rate."""
+        return 1.0
+
+    def learner(self, batch: int | None, rng: np.random.Generator) -> Learner:
+        raise NotImplementedError
+
+    def initial(self) -> tuple[Vector, Vector]:
+        raise NotImplementedError
+
+    def module(self, x: Vector, buffers: Vector) -> Any:
+        raise NotImplementedError
+
+    def alone(self, threads: int) -> AbstractContextManager[None]:
+        """For a simulation, in the caller's process."""
+        raise NotImplementedError
+
+    def work_in_threads(self, threads: int, seed: int) -> None:
+        """For a worker."""
+        raise NotImplementedError
+
+    def scores(self, x: Vector, buffers: Vector) -> Array:
+        raise NotImplementedError
 
 
 class Average(Objective):

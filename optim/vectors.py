@@ -8,6 +8,7 @@ import numpy as np
 # Spelt out, because control messages are checked against these annotations as they arrive.
 Array: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.float64]]
 Indices: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.intp]]
+Bytes: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.uint8]]
 
 # An Array, or a plain float in scalar averaging, where numpy's overhead would be most of the
 # cost. One that was handed out is never changed in place, so messages and samples can share it.

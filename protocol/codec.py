@@ -16,7 +16,7 @@ class Note(msgspec.Struct, frozen=True, tag_field="kind", tag=str.lower):
 
 MAX_HEADER = 1 << 26
 MAX_BODY = (1 << 32) - 1
-_TYPES = (np.dtype("<f8"), np.dtype("<i8"), np.dtype("<i4"))
+_TYPES = (np.dtype("<f8"), np.dtype("<i8"), np.dtype("<i4"), np.dtype("u1"))
 
 
 def encode(note: Note) -> list[Body]:
@@ -32,7 +32,9 @@ def encode(note: Note) -> list[Body]:
             return value.item()
         if not isinstance(value, np.ndarray):
             raise TypeError(f"cannot send {type(value).__name__}")
-        code = 2 if value.dtype == np.int32 else int(value.dtype.kind in "iub")
+        code = (
+            _TYPES.index(value.dtype) if value.dtype in _TYPES else int(value.dtype.kind in "iub")
+        )
         array = np.ascontiguousarray(value, _TYPES[code])
         reference = msgpack.ExtType(code, msgpack.packb((size, value.shape)))
         if array.size:

@@ -18,9 +18,9 @@ _SCALE = struct.Struct("<d")
 class Compressor:
     """A code is the largest magnitude and then the numbers over it. The zero vector's is empty."""
 
-    def __init__(self, spec: str, dim: int) -> None:
+    def __init__(self, spec: str, dim: int, dtype: Any = np.float64) -> None:
         self.kind, _, share = spec.partition(":")
-        self.dim = dim
+        self.dim, self.dtype = dim, dtype
         self.kept = min(ceil(float(share or 1) * dim * (1 - 1e-12)), dim)
         self.size = _SCALE.size + self.kept * {FLOAT32: 4, INT8: 1, TOPK: 8}[self.kind]
 
@@ -41,6 +41,9 @@ class Compressor:
         return b"".join([_SCALE.pack(scale), *parts])
 
     def unpack(self, code: bytes) -> Array:
+        return self._numbers(code).astype(self.dtype, copy=False)
+
+    def _numbers(self, code: bytes) -> Array:
         if not code:
             return np.zeros(self.dim)
         if len(code) != self.size:
@@ -72,7 +75,7 @@ class Copy:
 
     def __init__(self, compressor: Compressor, count: int, whole_first: bool = False) -> None:
         self.compressor = compressor
-        self.held = [np.zeros(compressor.dim)] * count
+        self.held = [np.zeros(compressor.dim, compressor.dtype)] * count
         self.whole = whole_first
         self.change: Array | None = None  # of the latest message, if it was coded
 

@@ -1,7 +1,9 @@
 """What the coordinator says to a worker. Each names the reply that it gets when asked."""
 
+from math import inf
 from typing import TypeAlias
 
+from ..optim.vectors import Bytes
 from .codec import Note
 from .specs import Address, Constants, NodeSpec, Recipe, Reference, Settings, UserCode
 from .tables import Reading
@@ -51,6 +53,7 @@ class Setup(Note, frozen=True):
     incarnation: int
     generation: int
     shares_as: int | None = None  # this worker's number, if edges share connections
+    threads: int = 1  # PyTorch's
 
 
 class Build(Note, frozen=True):
@@ -100,6 +103,7 @@ class Start(Note, frozen=True):
     slopes: bool
     sampling: tuple[float, float]  # the shortest and the longest gap
     report_every: float
+    span: float = inf  # how long the run may last
 
 
 class Pause(Note, frozen=True):
@@ -120,6 +124,23 @@ class Inspect(Note, frozen=True):
     slopes: bool
 
 
+class Keep(Note, frozen=True):
+    """Kept: a node at rest, for a checkpoint."""
+
+    node: int
+
+
+class Restore(Note, frozen=True):
+    node: int
+    image: Bytes
+
+
+class Fetch(Note, frozen=True):
+    """Kept: the model that the latest `Inspect` scored at that node."""
+
+    node: int
+
+
 class Resume(Note, frozen=True):
     pass
 
@@ -130,7 +151,7 @@ class Exit(Note, frozen=True):
 
 Order: TypeAlias = (
     Ping | Find | Summarise | Setup | Build | Probe | Look | Optima | Connect | Tune | Prepare | Start
-    | Pause | Rest | Inspect | Resume | Exit
+    | Pause | Rest | Inspect | Keep | Restore | Fetch | Resume | Exit
 )  # fmt: skip
 
 

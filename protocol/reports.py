@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, TypeAlias
 
-from ..optim.vectors import Array, Indices
+from ..optim.vectors import Array, Bytes, Indices
 from .codec import Note
 from .tables import Summary
 
@@ -73,6 +73,7 @@ class Counts(Note, frozen=True):
     lag: float = 0.0  # units, summed over the alarms that rang
     rings: int = 0
     stuck: tuple[tuple[int, float], ...] = ()  # nodes, and the seconds that their work has run
+    finished: bool | None = False  # with their epochs; None if no node is present
 
 
 class Log(Note, frozen=True):
@@ -124,6 +125,7 @@ class Probed(Note, frozen=True):
 
     message: float
     vector: float
+    scoring: float = 0.0  # one model of a task
 
 
 class Unlinked(Note, frozen=True):
@@ -145,9 +147,14 @@ class State(Note, frozen=True):
     counts: Counts
 
 
+class Kept(Note, frozen=True):
+    image: Bytes | None
+    why: str = ""  # if there is none
+
+
 Answer: TypeAlias = (
     Done | Pong | Found | Summaries | Listening | Built | Probed | Sample | Unlinked | Paused
-    | Rested | State
+    | Rested | State | Kept
 )  # fmt: skip
 
 

@@ -34,7 +34,7 @@ class Settings(Note, frozen=True):
     batch: int | None = None
     physics: Physics | None = None
     compress: str | None = None
-    parameters: dict[str, float] = field(default_factory=dict)  # of the method
+    parameters: dict[str, float] = field(default_factory=dict)  # of the method, and `epochs`
     numbers: str = "float64"  # the type of a vector's entries, at a node and on the wire
 
     @property
@@ -87,10 +87,18 @@ class Recipe(Note, frozen=True):
     y: Array | None = None
     sparse: SparseRows | None = None  # in place of X
     file: LocalFile | None = None  # where the rows are, if only the node's host can read them
+    rows: Indices | None = None  # of a task's train set: the node's own
+    held: Indices | None = None  # and those that are held out
 
     @property
     def nbytes(self) -> int:
-        arrays = [self.X, self.y, *(astuple(self.sparse) if self.sparse else ())]
+        arrays = [
+            self.X,
+            self.y,
+            self.rows,
+            self.held,
+            *(astuple(self.sparse) if self.sparse else ()),
+        ]
         return sum(array.nbytes for array in arrays if array is not None)
 
 

@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 import msgspec
 import numpy as np
 
+from .compression import Compressor
 from .framing import PeerError
 from .tree_messages import PIECE
 
@@ -78,6 +79,87 @@ class Sum(Term):
 
     def place(self, piece: int) -> memoryview | None:
         return self.total[self.span(piece)].data.cast("B") if self.size else None
+
+
+class Scaled(Sum):
+    """`factor` times the vector, which is never held whole."""
+
+    def __init__(self, vector: Any, size: int, dtype: Any, factor: float) -> None:
+        super().__init__(vector, size, dtype)
+        self.factor = factor
+
+    def own(self, piece: int) -> Any:
+        return self.factor * super().own(piece)
+
+
+class Coded(Scaled):
+    """Compressed pieces. What a node's rounding leaves out joins its term in the next wave."""
+
+    def __init__(
+        self, vector: Any, size: int, dtype: Any, factor: float, spec: str, owed: Any
+    ) -> None:
+        super().__init__(vector, size, dtype, factor)
+        self.spec, self.owed = spec, owed
+        self.left_out = np.zeros(size, dtype)
+
+    def _coder(self, piece: int) -> Compressor:
+        return Compressor(self.spec, len(self.total[self.span(piece)]), self.total.dtype)
+
+    def own(self, piece: int) -> Any:
+        return super().own(piece) + (0 if self.owed is None else self.owed[self.span(piece)])
+
+    def read(self, piece: int, payload: Any) -> Any:
+        if type(payload) is not bytes:
+            raise Unlike("wrong shape: a piece of a sum is not compressed")
+        return self._coder(piece).unpack(payload)
+
+    def write(self, piece: int, value: Any, accounts: bool) -> Any:
+        code = self._coder(piece).pack(value)
+        if accounts:
+            self.left_out[self.span(piece)] += value - self.read(piece, code)
+        return code
+
+    def keep(self, piece: int, payload: Any) -> Any:
+        super().keep(piece, payload)
+        return payload
+
+    def place(self, piece: int) -> memoryview | None:
+        return None
+
+
+class Chain(Term):
+    """Two sums in one wave."""
+
+    def __init__(self, first: Sum, second: Sum) -> None:
+        self.parts = first, second
+        self.size, self.pieces = first.size + second.size, first.pieces + second.pieces
+
+    def _find(self, piece: int) -> tuple[Sum, int]:
+        first, second = self.parts
+        return (first, piece) if piece < first.pieces else (second, piece - first.pieces)
+
+    def own(self, piece: int) -> Any:
+        part, piece = self._find(piece)
+        return part.own(piece)
+
+    def add(self, one: Any, other: Any) -> Any:
+        return one + other
+
+    def read(self, piece: int, payload: Any) -> Any:
+        part, piece = self._find(piece)
+        return part.read(piece, payload)
+
+    def write(self, piece: int, value: Any, accounts: bool) -> Any:
+        part, piece = self._find(piece)
+        return part.write(piece, value, accounts)
+
+    def keep(self, piece: int, payload: Any) -> Any:
+        part, piece = self._find(piece)
+        return part.keep(piece, payload)
+
+    def place(self, piece: int) -> memoryview | None:
+        part, piece = self._find(piece)
+        return part.place(piece)
 
 
 class Tally(Term, Generic[Value]):

@@ -19,6 +19,7 @@ from ..experiment.options import Options
 from ..inputs.tables.idx import label_file
 from ..inputs.tables.parts import data_files
 from ..node.imports import files_of, find_users, is_users
+from ..optim.nets.task import as_array
 
 _CLASS_NOISE = (
     "__module__",
@@ -150,9 +151,14 @@ def object_digest(value: Any, within: tuple[int, ...] = ()) -> str:
         return _combined([repr(value)])
     if id(value) in within:
         return f"outer {within.index(id(value))}"
+    value = value if (array := as_array(value)) is None else array
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return _combined(
-            [str(value.dtype), str(value.shape), hashlib.sha256(value.tobytes()).hexdigest()]
+            [
+                str(value.dtype),
+                str(value.shape),
+                hashlib.sha256(value.ravel().view(np.uint8).data).hexdigest(),
+            ]
         )
     digests = [object_digest(part, (*within, id(value))) for part in _parts(value)]
     return _combined(

@@ -1,10 +1,12 @@
 """Write a run folder as the run goes, so that it is readable wherever the writing stops."""
 
 import csv
+import fcntl
 import io
 import os
 import re
 import time
+import weakref
 from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
@@ -71,13 +73,56 @@ def replace_file(path: Path, text: str) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _iterates_header(count: int, shape: tuple[int, ...]) -> bytes:
+    """numpy pads it so that the first axis can grow."""
+    layout = {"descr": "<f8", "fortran_order": False, "shape": (count, *shape)}
+    np.lib.format.write_array_header_1_0(header := io.BytesIO(), layout)
+    return header.getvalue()
+
+
 class RunFolder:
-    def __init__(self, out: str | None, label: str) -> None:
-        self.path = claim_folder(out, label, "run.log")
+    def __init__(self, out: str | None, label: str, resumed: bool = False) -> None:
+        self.path = Path(str(out)) if resumed else claim_folder(out, label, "run.log")
         self._stored = 0
         self._stored_at = 0.0
         self._logged = self._rows_end = 0
-        self._last_row: tuple[int, int | None] | None = None  # its length, and its iterate
+        self._last_row: tuple[str, int | None] | None = None  # its text, and its iterate
+        lock = os.open(self.path / "run.log", os.O_WRONLY | os.O_CREAT, 0o666)
+        self.close = weakref.finalize(self, os.close, lock)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self.close()
+            raise InputError(f"the run in {self.path} is still going") from None
+        except OSError:
+            pass  # some cluster file systems have no locks
+
+    def _size(self, name: str) -> int:
+        return path.stat().st_size if (path := self.path / name).exists() else 0
+
+    def mark(self) -> tuple[Any, ...]:
+        """How far its files have come."""
+        sizes = self._size("trace.csv"), self._size("iterates.npy")
+        return self._stored, self._stored_at, self._rows_end, self._last_row, *sizes
+
+    def rewind(self, mark: tuple[Any, ...] | None) -> None:
+        """Take back what was written after the mark, or with None, all samples."""
+        self._stored, self._stored_at, self._rows_end, self._last_row, trace, iterates = mark or (
+            0, 0.0, 0, None, 0, 0,
+        )  # fmt: skip
+        last = self._last_row[0] if self._last_row else ""  # the end of a run writes it again
+        if self._stored and self._size("iterates.npy") >= iterates:
+            shape = np.load(self.path / "iterates.npy", mmap_mode="r").shape[1:]
+            with (self.path / "iterates.npy").open("r+b") as file:
+                file.write(_iterates_header(self._stored, shape))
+        sizes = self._rows_end - len(last), trace, iterates
+        for name, size in zip(("curve.csv", "trace.csv", "iterates.npy"), sizes, strict=True):
+            if not size:
+                (self.path / name).unlink(missing_ok=True)
+            elif self._size(name) > size:
+                os.truncate(self.path / name, size)
+        if last:
+            self._append("curve.csv", last)
 
     def _append(self, name: str, text: str) -> None:
         with (self.path / name).open("a", encoding="utf-8", errors="replace") as file:
@@ -91,11 +136,13 @@ class RunFolder:
             self._logged += len(line)
             self._append("run.log", f"{time.strftime('%H:%M:%S')} {printable(line)}\n")
 
-    def add_sample(self, row: Row, x: Array) -> int | None:
+    def add_sample(self, row: Row, x: Array | None) -> int | None:
         """Return the place of the iterate, if it was kept."""
         age = row["units"] if row["units"] is not None else row["seconds"] or 0.0
         if self._last_row is None:
             self._append("curve.csv", csv_text([CURVE]))
+        if x is None:
+            return self._add_row(row, None)
         size, place = (self._stored + 1) * x.nbytes, None
         if size <= ALL_ITERATES_BYTES or (
             size <= SOME_ITERATES_BYTES and age >= 2 * self._stored_at
@@ -104,39 +151,33 @@ class RunFolder:
             self._add_iterate(x)
         return self._add_row(row, place)
 
-    def end_on(self, row: Row, x: Array) -> int | None:
+    def end_on(self, row: Row, x: Array | None) -> int | None:
         """Write the latest sample again, with its iterate."""
         if self._last_row is None:
             return None
-        length, place = self._last_row
-        if place is None:
+        text, place = self._last_row
+        if place is None and x is not None:
             place = self._stored
             self._add_iterate(x)
         curve = self.path / "curve.csv"
-        os.truncate(curve, self._rows_end - length)
+        os.truncate(curve, self._rows_end - len(text))
         return self._add_row(row, place)
 
     def _add_row(self, row: Row, place: int | None) -> int | None:
         text = csv_text([[place if name == "iterate" else row[name] for name in CURVE]])
         self._append("curve.csv", text)
-        self._last_row, self._rows_end = (
-            (len(text), place),
-            (self.path / "curve.csv").stat().st_size,
-        )
+        self._last_row, self._rows_end = (text, place), self._size("curve.csv")
         return place
 
     def _add_iterate(self, x: Array) -> None:
-        # numpy pads the header so that the first axis can grow. The rows go in before the header
-        # counts them, so the file is valid at every moment.
-        header = io.BytesIO()
-        layout = {"descr": "<f8", "fortran_order": False, "shape": (self._stored + 1, *x.shape)}
-        np.lib.format.write_array_header_1_0(header, layout)
+        # The rows go in before the header counts them, so the file is valid at every moment.
+        header = _iterates_header(self._stored + 1, x.shape)
         path = self.path / ("iterates.npy" if self._stored else ".iterates.tmp")
         with path.open("r+b" if self._stored else "wb") as file:
-            file.seek(header.tell() + self._stored * x.nbytes)
+            file.seek(len(header) + self._stored * x.nbytes)
             file.write(np.ascontiguousarray(x, "<f8").data)
             file.seek(0)
-            file.write(header.getvalue())
+            file.write(header)
         if not self._stored:
             path.rename(self.path / "iterates.npy")
         self._stored += 1

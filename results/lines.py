@@ -42,4 +42,5 @@ class AxisNames:
             "loss": "loss of the worst node",
             "test_loss": "test loss of the worst node",
             "accuracy": "test accuracy of the worst node",
+            "worst_class": "test accuracy on the worst class",
         }.get(self.column(name), name)

@@ -106,10 +106,10 @@ class Frame:
             across = min(across[0], min(limits) / 2), max(across[1], 1.05 * max(limits))
         values = np.concatenate([up for _, up in points]).clip(-1e300, 1e300)
         low, high = float(values.min()), float(values.max())
-        if y == "error":
+        if y == "error" and low >= 0:
             low = max(low / 2, names.tol / 30, _FLOOR)
             return cls(x, y, names, across, (low, max(2 * min(high, 1e6), 10 * low)), log_x, True)
-        if log_y := y != "accuracy" and high > 20 * low > 0:
+        if log_y := y not in ("accuracy", "worst_class") and high > 20 * low > 0:
             return cls(x, y, names, across, (low / 1.2, 1.2 * min(high, 1e4 * low)), log_x, log_y)
         margin = 0.04 * (high - low) or 0.01
         return cls(x, y, names, across, (low - margin, high + margin), log_x, False)

@@ -25,7 +25,7 @@ from ..inputs.tables.sources import read_table
 from .digests import checksums, file_digest, input_files
 from .folder import replace_file
 
-_NOT_REPEATED = ("out", "json", *(name for name, role in ROLES.items() if role == STUDY))
+_NOT_REPEATED = ("out", "json", "resume", *(name for name, role in ROLES.items() if role == STUDY))
 _GROUP = "node of each row"  # an array in a saved table, named unlike any column
 _PACKAGES = ("lossnet", "numpy", "scipy", "networkx", "msgpack", "uvloop")
 

@@ -67,14 +67,16 @@ def _cut_short(result: Result) -> Result:
     result = replace(
         result, status="interrupted", message="the run was cut short, or still goes on"
     )
-    if not len(result.curve["error"]) or np.isnan(result.curve["iterate"]).all():
+    if not len(result.curve["error"]):
         return result
     last = {name: float(column[-1]) for name, column in result.curve.items()}
     known = {name: value for name, value in last.items() if not math.isnan(value)}
-    place = int(np.nanmax(result.curve["iterate"]))
+    if not np.isnan(places := result.curve["iterate"]).all():
+        older = "; x is the last iterate kept" * math.isnan(last["iterate"])
+        result = _with_estimates(result, np.array(result.iterates[int(np.nanmax(places))]))
+        result = replace(result, message=result.message + older)
     return replace(
-        _with_estimates(result, np.array(result.iterates[place])),
-        message=result.message + "; x is the last iterate kept" * math.isnan(last["iterate"]),
+        result,
         error=last["error"],
         units=None if math.isnan(last["units"]) else last["units"],
         elapsed=result.elapsed if math.isnan(last["seconds"]) else last["seconds"],

@@ -11,6 +11,7 @@ import numpy as np
 from ..optim.vectors import Array
 from .display import html_table, plotting
 from .lines import AxisNames, Line
+from .model import load_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +42,7 @@ CURVE = (
     "test_loss",
     "accuracy",
     "work",
+    "worst_class",
 )
 Row = dict[str, Any]  # of the curve, with None where a value is unknown
 
@@ -53,6 +55,7 @@ class NodeResult:
     exchanges: int
     pid: int | None
     alive: bool
+    accuracy: float | None = None  # under a task
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +117,8 @@ class Result:
     work_to_tol: float | None = None
     fitted: dict[str, Any] | None = field(default=None, repr=False)
     limit: float | None = None
+    target_accuracy: float | None = None
+    class_accuracy: dict[str, float] | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:
@@ -127,11 +132,27 @@ class Result:
         iterates: Array = np.load(self.folder / "iterates.npy", mmap_mode="r")
         return iterates
 
+    @property
+    def is_task(self) -> bool:
+        return self.measure not in ("local", "distance", "gradient")
+
+    @property
+    def worst_class(self) -> float | None:
+        """The least of `class_accuracy`."""
+        return min((self.class_accuracy or {}).values(), default=None)
+
+    def model(self, module: Any = None) -> Any:
+        """The trained PyTorch module of a TorchTask, in eval mode.
+
+        It is made by the task's own code, unless a `module` is given to load the weights into.
+        """
+        return load_model(self.folder, module)
+
     def facts(self) -> list[tuple[str, str]]:
         """The main keys, as text."""
         keys = ("status", "message", "method", "error", "measure", "time_to_tol", "units_to_tol", "limit",
-                "passes", "hessians", "work", "bytes", "loss", "accuracy", "assisted", "doubts",
-                "warnings", "folder")  # fmt: skip
+                "passes", "hessians", "work", "bytes", "loss", "accuracy", "worst_class", "assisted",
+                "doubts", "warnings", "folder")  # fmt: skip
         values = ((key, getattr(self, key)) for key in keys)
         return [(key, _as_text(value)) for key, value in values if value not in (None, "", [])]
 
@@ -156,7 +177,7 @@ class Result:
             self.engine == "simulator" and not self.physical,
             self.measure,
             self.error_is_bound,
-            self.tol,
+            1 - self.target_accuracy if self.target_accuracy and self.is_task else self.tol,
         )
 
     def to_dict(self) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -12,6 +12,7 @@ from ..coordinator.observer import Observer, bar
 from ..experiment.options import Options, gather
 from ..experiment.plan import make_plan
 from ..inputs.errors import InputError, printable
+from ..optim.custom import call
 from ..results.provenance import changed_inputs
 from ..results.result import Result
 from .forecast import forecast
@@ -21,7 +22,19 @@ from .signatures import lists_keywords
 File = str | os.PathLike[str] | None
 
 
+Callback = Callable[[dict[str, Any]], object]
+
+
 class PythonObserver(Observer):
+    def __init__(self, callback: Callback | None = None) -> None:
+        if not (callback is None or callable(callback)):
+            raise InputError("callback must be a function of one argument, the sample")
+        self.callback = callback
+
+    def sample(self, row: dict[str, Any]) -> None:
+        if self.callback is not None:
+            call("the callback", self.callback, dict(row))
+
     def warn(self, text: str) -> None:
         warnings.warn(printable(text), stacklevel=1)
 
@@ -40,8 +53,10 @@ def options_from(file: File, changes: Mapping[str, Any], observer: Observer) -> 
     return options
 
 
-def _carry_out(file: File, changes: Mapping[str, Any], simulated: bool) -> Result:
-    observer = PythonObserver()
+def _carry_out(
+    file: File, changes: Mapping[str, Any], simulated: bool, callback: Callback | None
+) -> Result:
+    observer = PythonObserver(callback)
     options = options_from(file, changes, observer)
     result = execute(options, simulated, observer)
     if options.json:
@@ -50,18 +65,23 @@ def _carry_out(file: File, changes: Mapping[str, Any], simulated: bool) -> Resul
 
 
 @lists_keywords(RunKeywords)
-def run(file: File = None, /, **options: Unpack[RunKeywords]) -> Result:
+def run(
+    file: File = None, /, *, callback: Callback | None = None, **options: Unpack[RunKeywords]
+) -> Result:
     """Run an experiment on worker processes over TCP.
 
     Bad input raises InputError. A run that does not converge raises nothing: see its `status`.
+    `callback` is called with each new row of the curve, as a dict.
     """
-    return _carry_out(file, options, simulated=False)
+    return _carry_out(file, options, False, callback)
 
 
 @lists_keywords(RunKeywords)
-def simulate(file: File = None, /, **options: Unpack[RunKeywords]) -> Result:
+def simulate(
+    file: File = None, /, *, callback: Callback | None = None, **options: Unpack[RunKeywords]
+) -> Result:
     """Run an experiment in virtual time. The same seed gives the same result."""
-    return _carry_out(file, options, simulated=True)
+    return _carry_out(file, options, True, callback)
 
 
 def predict(options: Options, observer: Observer) -> dict[str, Any]:

@@ -39,7 +39,7 @@ _COLUMNS = (
 )  # fmt: skip
 _LATER_COLUMNS = (
     "measure", "step_size", "passes", "hessians", "bytes", "passes_to_tol", "bytes_to_tol", "loss",
-    "test_loss", "accuracy", "resolution", "assisted", "doubts", "limit",
+    "test_loss", "accuracy", "resolution", "assisted", "doubts", "limit", "worst_class",
 )  # fmt: skip
 
 
@@ -144,6 +144,11 @@ def _run_jobs(jobs: list[Job], manifest: Manifest, observer: Observer) -> list[R
 
 
 def run_comparison(options: Options, observer: Observer) -> Comparison:
+    if options.resume or options.checkpoint:
+        raise InputError(
+            "--checkpoint and --resume are for one run; a comparison keeps the runs that have ended, "
+            "and goes on when it is repeated with the same --out"
+        )
     old = resume.existing(options)
     jobs, unit = make_jobs(options, old.methods if old else [])
     manifest = resume.open_folder(options, old, unit)

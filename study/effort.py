@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from ..coordinator.simulator.driver import Simulation
 from ..experiment.plan import Plan
 from ..optim.models import Model
+from ..optim.objectives import Trainable
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,10 @@ class Prices:
     def of(cls, plan: Plan) -> "Prices":
         problem, nodes = plan.problem, len(plan.network.names)
         first, vector = problem.objectives[0], 1e-8 * problem.dim
+        if isinstance(first, Trainable):
+            row, rows = 2e-10 * problem.dim, problem.recipes[0].total_rows / nodes
+            one_pass = 3e-4 * plan.gradients_a_pass + row * rows
+            return cls(1e-5 + vector / 10, one_pass, 1e-3 + row * first.scored_rows)
         if problem.kind == "average":
             one_pass = 0.0  # it is as cheap as the messages that go with it
         elif isinstance(first, Model):

@@ -10,6 +10,7 @@ from ..experiment.outline import MILLISECOND
 from ..experiment.plan import Plan
 from ..optim import bounds, rates
 from ..optim.vectors import Array
+from ..protocol.compression import vector_size
 from .pilot import ranking
 
 
@@ -19,11 +20,11 @@ def forecast(plan: Plan) -> dict[str, Any]:
     kappa = problem.condition
     tol, planned = options.tol or DEFAULT_TOL, plan.tuning.rates
     unit = MILLISECOND if options.physical else options.time_unit
-    ranked = ranking(plan)
+    ranked = [] if plan.task else ranking(plan)
     for row in ranked:
         if unit and not isinstance(unit, str):
             row["time_to_tol"] = row["units_to_tol"] and row["units_to_tol"] * unit
-    own = next(row for row in ranked if row["method"] == plan.method.name)
+    own = next((row for row in ranked if row["method"] == plan.method.name), {})
     estimated = {key: value for key, value in own.items() if key != "method"}
     estimated["exchanges_per_unit"] = float(planned.expected.sum())
     facts: dict[str, Any] = {
@@ -39,9 +40,15 @@ def forecast(plan: Plan) -> dict[str, Any]:
         "physical": options.physical,
         "limit": plan.limit,
         "estimated": estimated,
-        "winner": ranked[0]["method"] if ranked[0]["units_to_tol"] is not None else None,
+        "winner": ranked[0]["method"] if ranked and ranked[0]["units_to_tol"] is not None else None,
         "ranking": ranked,
     }
+    if plan.task:
+        held = plan.method.numbers_held(
+            problem.objectives[0], len(network.names), len(network.edges)
+        )
+        size = vector_size(options.compress, problem.dim, 4)
+        return facts | {"model": {"parameters": problem.dim, "bytes": size, "memory": 4 * held}}
     if not len(network.edges):
         return facts
     graph, delay, eta = network.spectrum, network.delay, plan.tuning.numbers.get("eta")

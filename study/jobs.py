@@ -39,6 +39,7 @@ class Job:
     step: str | None = None  # the dual step that it should come to, if that is known
     tunable: str | None = None  # the option that `--tune` may search
     failure: Failure | None = None  # if its method could not be planned
+    is_task: bool = False
 
     @property
     def series(self) -> str:
@@ -222,7 +223,15 @@ def make_jobs(options: Options, known: list[str]) -> tuple[list[Job], float | No
         series = [
             Job(name, swept, text, asked, failure=Failure(plan, base))
             if isinstance(plan, str)
-            else Job(name, swept, text, plan.options, _step(plan), _tunable(plan))
+            else Job(
+                name,
+                swept,
+                text,
+                plan.options,
+                _step(plan),
+                _tunable(plan),
+                is_task=bool(plan.task),
+            )
             for name, asked, plan in zip(_labels(methods), listed, plans, strict=True)
         ]
         # Methods take turns, so that a machine's slow minutes do not all fall on one of them.

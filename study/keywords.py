@@ -61,11 +61,18 @@ class RunKeywords(TypedDict, total=False):
     penalty: float | None
     """scales ADMM's penalty (default: 1.0)"""
     step_size: float | None
-    """a primal method's step, as a multiple of 1/L (default: a safe one for the method)"""
+    """a primal method's step, as a multiple of 1/L, or of a task's learning rate (default: a
+    safe one)"""
     step_decay: float | None
     """divide that step by 1 + k/N after k gradients"""
     batch: int | None
     """the rows in a stochastic gradient (default: all)"""
+    local_steps: int | None
+    """a node's steps between messages (default: 20 on the tree, else 1)"""
+    outer_rate: float | None
+    """the length of diloco's and paced's outer step (default: 1.0)"""
+    outer_momentum: float | None
+    """the momentum of that step (default: 0.8)"""
     parameter: str | Sequence[str] | Mapping[str, float] | None
     """repeatable: a parameter that your own method declares; --NAME X does the same"""
     compress: str | None
@@ -102,6 +109,10 @@ class RunKeywords(TypedDict, total=False):
     """stop at this error; 0 runs to the timeout (default: 1e-06)"""
     measure: Literal["auto", "local", "distance", "gradient"] | None
     """what the error is; auto is local where x* is quick to find (default: auto)"""
+    accuracy: float | str | None
+    """in place of --tol: stop when the worst live node gets this share of the test rows right"""
+    epochs: float | None
+    """stop when the mean node has made this many passes; it lifts the default timeout"""
     timeout: float | str | None
     """stop after this much wall-clock time; for --tune, the work that such a time allows
     (default: 60.0)"""
@@ -117,10 +128,18 @@ class RunKeywords(TypedDict, total=False):
     """record who is busy for this long (default: up to 300 units)"""
     out: str | PathLike[str] | None
     """the run folder (default: a new one under runs/)"""
+    checkpoint: float | str | None
+    """save the run this often, so that --resume can go on from there"""
+    resume: str | PathLike[str] | None
+    """go on with the run in this folder, from its last checkpoint"""
+    tensorboard: bool | None
+    """write the curve to the run folder for TensorBoard, as it goes"""
     json: bool | None
     """print the result alone on stdout"""
     workers: int | None
     """worker processes (default: the cores; at most one per node)"""
+    threads: int | None
+    """PyTorch's threads for each node (default: its share of the cores; 1 in a simulation)"""
     links: Literal["auto", "edge", "shared"] | None
     """a connection for each edge, or for each pair of workers; auto shares only if it must
     (default: auto)"""

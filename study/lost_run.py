@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..coordinator.journal import Journal
 from ..coordinator.observer import Observer
-from ..coordinator.outcome import checkpoint
+from ..coordinator.outcome import save_progress
 from ..experiment.network import build_network
 from ..experiment.options import Options
 from ..experiment.outline import Outline, method_label
@@ -24,8 +24,8 @@ def _begin_folder(options: Options) -> None:
     network, name = build_network(options, []), method_label(options.method)
     method = METHODS.get(name) or Unloaded(name)
     own = None if name in METHODS else describe_code(options, "method", len(network.names))
-    outline = Outline(options, True, network, (), UserCode(None, own), method, ())
-    checkpoint(Journal(outline, RunFolder(options.out, name), Observer()), None)
+    outline = Outline(options, True, network, (), UserCode(None, own), method, (), None)
+    save_progress(Journal(outline, RunFolder(options.out, name), Observer()), None)
 
 
 def close_folder(options: Options, status: str, message: str) -> Result:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..coordinator.checkpoints import Checkpoints
 from ..coordinator.journal import Journal
 from ..coordinator.observer import Observer
 from ..coordinator.simulator.driver import Simulation
@@ -39,7 +40,10 @@ def _simulate(plan: Plan, units: float, tol: float, formula: float) -> float:
         timeout=5 * BUDGET,  # for inner solves and Hessians, which cannot be foreseen
     )
     pilot = replace(plan, options=options, faults=())
-    simulation = Simulation(pilot, Journal(pilot, None, Observer()), threading.Event(), WorkClock())
+    journal = Journal(pilot, None, Observer())
+    simulation = Simulation(
+        pilot, journal, threading.Event(), Checkpoints(journal, False), WorkClock()
+    )
     try:
         with np.errstate(all="ignore"):
             status, _ = simulation.run(monotonic())

@@ -62,8 +62,10 @@ class Run:
     @property
     def cut_short_at(self) -> float:
         """The time at which a limit ended the run, if one did."""
-        if self.result.status != "timeout":
-            return math.inf
+        return self.length if self.result.status == "timeout" else math.inf
+
+    @property
+    def length(self) -> float:
         return self.result.units or 0.0 if self.time_label == "units" else self.result.elapsed
 
     @property

@@ -22,7 +22,7 @@ def lists_keywords(keywords: type) -> Callable[[F], F]:
             for o in listed
         ]
         own = kind("parameters", kind.VAR_KEYWORD, annotation=float)
-        signature = plain.replace(parameters=[plain.parameters["file"], *named, own])
+        signature = plain.replace(parameters=[*list(plain.parameters.values())[:-1], *named, own])
         entries = [
             ("file", "an experiment file or a run folder, which the keywords override"),
             *((option.name, option.metadata["help"]) for option in listed),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..experiment.options import PARAMETERS
+from ..experiment.options import PARAMETERS, Options
 from ..inputs.errors import listing
 from ..inputs.memory import size_text
 from ..methods.base import ROUNDS
@@ -94,7 +94,7 @@ def _settings(run: Run) -> dict[str, float]:
             for name in PARAMETERS
             if name in taken
             and name != "step_size"
-            and (value := run.experiment.get(name)) not in (None, 1.0)
+            and (value := run.experiment.get(name)) not in (None, getattr(Options, name))
         }
         | ({} if method else run.own_values)
     )
@@ -127,6 +127,9 @@ def _row(group: list[Run]) -> Row:
         "error": _known(group, "error"),
         "loss": _known(group, "loss"),
         "accuracy": _known(group, "accuracy"),
+        "worst_class": _known(group, "worst_class"),
+        "ran": middle([run.length for run in group]),
+        "aimed": bool(results[0].tol or results[0].target_accuracy or not results[0].is_task),
         "messages": int(np.median([result.messages for result in results])),
         "overloaded": sum(result.overloaded for result in results),
         "doubtful": sum(bool(result.doubts) for result in results),
@@ -194,7 +197,7 @@ def _speedup_text(row: Row) -> str:
 
 def notes_of(row: Row) -> str:
     notes = list(row["other_statuses"])
-    if row["converged"] < row["runs"] / 2 and row["error"] is not None:
+    if row["converged"] < row["runs"] / 2 and row["error"] is not None and row["aimed"]:
         notes[-1] += f" at {row['error']:.1e}"
     if row["assisted"]:
         notes.append(f"assisted: {', '.join(row['assisted'])}")
@@ -224,18 +227,25 @@ def summary_table(rows: list[Row]) -> list[list[str]]:
             )
             or "–"
         ),
-        "converged": lambda row: f"{row['converged']}/{row['runs']}",
-        "median": _time,
+        "converged": lambda row: f"{row['converged']}/{row['runs']}" if row["aimed"] else "–",
+        "median": lambda row: _time(row) if row["aimed"] else "–",
         "range": lambda row: (
             f"{figure(row['fastest'])} – {figure(row['slowest'])}" if row["converged"] else "–"
         ),
-        "units": lambda row: "–" if row["in"] == "units" else figure(row["median_units"]),
+        "units": lambda row: (
+            "–" if row["in"] == "units" or not row["aimed"] else figure(row["median_units"])
+        ),
         "speed-up": _speedup_text,
         "bytes": _bytes,
         "passes": lambda row: _computing(row, "passes"),
         "Hessians": lambda row: _computing(row, "hessians") if any_hessians else "–",
         "work": lambda row: _computing(row, "work"),
         "accuracy": lambda row: "–" if row["accuracy"] is None else f"{row['accuracy']:.2%}",
+        "worst class": lambda row: (
+            "–" if row["worst_class"] is None else f"{row['worst_class']:.2%}"
+        ),
+        "error": lambda row: "–" if row["aimed"] or row["accuracy"] else figure(row["error"]),
+        "ran": lambda row: "–" if row["aimed"] else f"{figure(row['ran'])} {row['in']}",
         "messages": lambda row: f"{row['messages']:,}",
         "notes": notes_of,
     }
@@ -258,6 +268,8 @@ def winners(rows: list[Row]) -> list[str]:
         parts = [text for cost in costs if (text := _winner(rivals, *cost))]
         if parts and (unknown := [row["method"] for row in rivals if row["work"] is None]):
             parts.append(f"the work of {listing(unknown)} was not recorded")
+        if not rivals[0]["aimed"]:
+            parts = _best_at_the_end(rivals)
         sentence = "; ".join(parts) or "no method reached the tolerance in most of its runs"
         sentences.append(
             f"{setting}: {sentence}."
@@ -265,6 +277,18 @@ def winners(rows: list[Row]) -> list[str]:
             else f"{sentence[0].upper()}{sentence[1:]}."
         )
     return sentences
+
+
+def _best_at_the_end(rivals: list[Row]) -> list[str]:
+    """Runs with no goal may have taken unlike times, so each is named with its own."""
+    ranked = sorted((row for row in rivals if row["error"] is not None), key=lambda r: r["error"])
+
+    def told(row: Row) -> str:
+        score = f"a loss of {figure(row['error'])}"
+        score = score if row["accuracy"] is None else f"{row['accuracy']:.2%}"
+        return f"{row['method']} ({score} after {figure(row['ran'])} {row['in']})"
+
+    return [f"at the end, the best is {', then '.join(map(told, ranked[:2]))}"] if ranked else []
 
 
 def _winner(rivals: list[Row], cost: str, key: str, show: Callable[[Row], str]) -> str:

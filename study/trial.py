@@ -46,7 +46,9 @@ def run_trial(options: Options) -> Trial:
         return Trial(result.status, result.message)
     if result.backoffs:
         return Trial("diverged", "the momentum had to be lowered")
-    error = max(result.error, ROUND_OFF)
+    error = max(
+        1 - result.accuracy if options.accuracy and result.accuracy else result.error, ROUND_OFF
+    )
     return Trial(result.status, "", result.units_to_tol, result.units or 0.0, error, _trend(result))
 
 

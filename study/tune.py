@@ -20,6 +20,8 @@ from .search import SEEDS, Ask, Search, value_at
 from .setting import described, signature
 from .trial import LOST, Trial, lost_trial, run_trial
 
+HELD_OUT = 0.1  # of a task's train set, to score its trials on
+
 
 def fingerprint(options: Options, parameter: str) -> str:
     """Of all that a tuning depends on."""
@@ -52,6 +54,9 @@ class _Tuning:
             "max_units": limit if limit < inf else None,
             "timeout": options.timeout * ask.share,
         }
+        if self.job.is_task:
+            # The test set must not choose, and a shorter run would have another schedule of rates.
+            changes |= {"test": options.test or HELD_OUT, "max_units": options.max_units}
         return (replace(options.with_value(self.parameter, value_at(ask.rung)), **changes),)
 
     def take(self, outcomes: list[Trial]) -> None:

@@ -15,10 +15,11 @@ from ...experiment.outline import MILLISECOND, Outline
 from ...experiment.plan import Plan
 from ...inputs.errors import InputError
 from ...protocol import orders, reports
+from ..checkpoints import Checkpoints
 from ..journal import Journal
 from ..measure.monitor import Monitor
 from ..measure.stopping import Verdict
-from ..outcome import checkpoint
+from ..outcome import save_progress
 from ..tuner import Tuner
 from .control_link import RunFailed, WorkerLost
 from .gossip import Gossip, merge
@@ -30,6 +31,7 @@ from .time_unit import choose_unit, show
 from .workers import Workers
 
 LAST_REST_SECONDS = 3.0
+KEEP_SECONDS = 600.0  # for the last checkpoint and the model
 
 
 def _work_ahead(plan: Plan) -> object:
@@ -43,10 +45,15 @@ def _work_ahead(plan: Plan) -> object:
 
 class Cluster:
     def __init__(
-        self, outline: Outline, launcher: Launcher, journal: Journal, stop: threading.Event
+        self,
+        outline: Outline,
+        launcher: Launcher,
+        journal: Journal,
+        stop: threading.Event,
+        checkpoints: Checkpoints,
     ) -> None:
         self.outline, self.journal, self.stop = outline, journal, stop
-        self.workers = Workers(outline, launcher, journal, self._take)
+        self.workers = Workers(outline, launcher, journal, checkpoints, self._take)
         self.monitor: Monitor | None = None
         self.gossip: Gossip | None = None
         self.verdict = Verdict.GO  # on the starting point
@@ -113,20 +120,24 @@ class Cluster:
         started = await self._race(self.workers.within_startup(self._start()), inf)
         if not started or (gossip := self.gossip) is None:
             return "interrupted", "stopped during start-up"
-        self.journal.startup = gossip.origin - launched
+        self.journal.startup = max(gossip.origin, monotonic()) - launched
         options, stopping = self.outline.options, gossip.monitor.stopping
         seconds = min(options.timeout, (options.max_units or inf) * gossip.unit)
         if await self._race(gossip.follow(self.verdict), gossip.origin + seconds):
-            return stopping.status, stopping.message
-        return await self._cut_short(gossip)
+            outcome = stopping.status, stopping.message
+        else:
+            outcome = await self._cut_short(gossip)
+        with contextlib.suppress(WorkerLost):
+            await self._race(gossip.keep_the_end(), monotonic() + KEEP_SECONDS, patient=True)
+        return outcome
 
     async def _cut_short(self, gossip: Gossip) -> tuple[str, str]:
         interrupted, silent, monitor = self.stop.is_set(), "", gossip.monitor
         with contextlib.suppress(WorkerLost):
             whole = all(slot.stage == READY for slot in gossip.slots)
-            patience = LAST_REST_SECONDS + 4 * gossip.costs.longest_exchange * len(
-                gossip.slots[0].nodes
-            )
+            patience = LAST_REST_SECONDS + 4 * (
+                gossip.costs.longest_exchange + gossip.costs.scoring
+            ) * len(gossip.slots[0].nodes)
             if whole and not await self._race(
                 gossip.rest(LAST_REST_SECONDS / 2), monotonic() + patience, True
             ):
@@ -157,6 +168,17 @@ class Cluster:
         journal.unit = unit = self._unit(plan)
         workers.record()
         retuner = Retuner(plan, len(hosts)) if plan.flat_out and plan.method.retunes else None
+        if workers.checkpoints.found:
+            self.monitor = monitor = workers.checkpoints.thaw(plan)
+            monitor.go_on()
+        else:
+            monitor = await self._first_look(plan, retuner)
+        save_progress(journal, monitor)
+        self.gossip = Gossip(monitor, workers, costs, unit, retuner)
+        await self.gossip.start()
+
+    async def _first_look(self, plan: Plan, retuner: Retuner | None) -> Monitor:
+        workers, hosts = self.workers, [slot.nodes for slot in self.workers.slots]
         tuner = Tuner(plan, retuner.rates if retuner else None)
         if plan.code.method is not None:  # a user's method starts once it has its constants
             first = tuner.damped(plan.options.momentum)
@@ -169,11 +191,9 @@ class Cluster:
             optima = merge(
                 workers.slots, await ask_all(workers.slots, orders.Optima(), reports.Sample)
             )
-        self.monitor = Monitor(plan, journal, tuner, hosts, start, optima.x)
+        self.monitor = Monitor(plan, self.journal, tuner, hosts, start, optima.x)
         self.verdict = self.monitor.observe(0.0, start)
-        checkpoint(journal, self.monitor)
-        self.gossip = Gossip(self.monitor, workers, costs, unit, retuner)
-        await self.gossip.start()
+        return self.monitor
 
     def _unit(self, plan: Plan) -> float:
         options = plan.options
@@ -205,6 +225,8 @@ class Cluster:
             journal.doubts.append(f"the hosts' clocks are known only to ±{show(unsure)}")
         if journal.restarts:
             journal.doubts.append("the time includes replacing a worker")
+        if (saving := gossip.saving) > 0.05 * monitor.elapsed:
+            journal.doubts.append(f"the time includes {saving:.2g} s of checkpoints")
         if gossip.paused:
             journal.doubts.append(
                 f"the coordinator was paused for {gossip.paused:.1f} s, while the nodes ran on"

@@ -11,11 +11,12 @@ from msgspec.structs import replace
 
 from ...inputs.errors import listing
 from ...optim.vectors import Array
-from ...protocol import orders, reports
+from ...protocol import image, orders, reports
 from ...protocol.faults import RESTART
 from ..measure.monitor import Monitor
 from ..measure.stopping import Verdict
-from ..outcome import checkpoint
+from ..measure.training import MeanModel, TaskMeter
+from ..outcome import keep_model, save_progress
 from .control_link import RunFailed, WorkerLost
 from .inbox import Inbox
 from .retune import Retuner
@@ -57,6 +58,8 @@ class Gossip:
         self.inbox = Inbox(len(self.slots), monitor.sample.x.nbytes)
         self.paused = 0.0  # seconds in which this process did not run
         self.origin = inf  # when gossip starts, on this machine's clock
+        self.saving = 0.0  # seconds in which the nodes waited for a checkpoint
+        self._rested: bool | None = None  # while they are paused and inspected
         hosts = [slot.nodes for slot in self.slots]
         gap = sample_seconds(self.plan, hosts, costs)
         grace = 0.5 + 2 * costs.longest_exchange * len(hosts[0]) + 8 * costs.round_trip
@@ -69,6 +72,7 @@ class Gossip:
             slopes=monitor.sample.slopes is not None,
             sampling=(gap / unit, max(gap, 0.25) / unit),
             report_every=every / unit,
+            span=self.plan.options.max_units or self.plan.options.timeout / unit,
         )
 
     def take(self, slot: Slot, report: reports.Report) -> None:
@@ -81,6 +85,7 @@ class Gossip:
         self._send_tuning(self.slots)
         await ask_all(self.slots, orders.Prepare(), reports.Done)
         self.origin = monotonic() + 0.005 + 0.001 * len(self.slots) + 2 * self.costs.round_trip
+        self.origin -= self.monitor.now * self.unit  # a resumed run's clock goes on
         for slot in self.slots:
             self._start(slot)
 
@@ -122,13 +127,54 @@ class Gossip:
         seconds = 0.0  # that the last sample took to observe
         while await self._obey(verdict):
             await asyncio.sleep(0)  # a backlog must not keep the limits from being seen
-            while (samples := self.inbox.take(seconds)) is None:
+            while (samples := self.inbox.take(seconds)) is None and not self._needs_rest():
                 await self._replace_lost()
                 await self.workers.news.wait()
                 self.workers.news.clear()
+            if samples is None:
+                verdict = Verdict.REST
+                continue
             began, whole = process_time(), merge(self.slots, [sample.sample for sample in samples])
             verdict = self.monitor.observe(self._latest([s.time for s in samples]), whole)
             seconds = process_time() - began
+            if verdict is Verdict.GO and self._needs_rest():
+                verdict = Verdict.REST
+
+    def _needs_rest(self) -> bool:
+        """For the end of the epochs, or for a checkpoint."""
+        if any(slot.link.lost is not None for slot in self.slots):
+            return False
+        finished = [counts is not None and counts.finished for counts in self.monitor.totals.latest]
+        self.monitor.has_epochs |= True in finished and False not in finished
+        return self.monitor.has_epochs or self.workers.checkpoints.due
+
+    def _slot_of(self, node: int) -> Slot:
+        return next(slot for slot in self.slots if node in slot.nodes)
+
+    async def _save(self) -> None:
+        checkpoints = self.workers.checkpoints
+        with checkpoints.saving() as add:
+            if not self._rested and self.plan.schedule.lockstep:
+                raise image.NotKept("the nodes were not all at the same round")
+            add(checkpoints.freeze(self.plan, self.monitor))
+            for node in range(len(self.plan.network.names)):
+                kept = await self._slot_of(node).link.ask(orders.Keep(node), reports.Kept)
+                if kept.image is None:
+                    raise image.NotKept(kept.why)
+                add(kept.image)
+
+    async def keep_the_end(self) -> None:
+        """The model and a last checkpoint, if the run ended with the nodes paused."""
+        if self._rested is None or self.journal.folder is None:
+            return
+        if isinstance(meter := self.monitor.meter, TaskMeter):
+            mean = MeanModel()
+            for node in meter.model_nodes(self.monitor.sample):
+                kept = await self._slot_of(node).link.ask(orders.Fetch(node), reports.Kept)
+                mean.add(image.thaw(kept.image))
+            keep_model(self.monitor, mean)
+        if self.workers.checkpoints.every:
+            await self._save()
 
     async def _notice_pauses(self) -> None:
         while True:
@@ -150,8 +196,13 @@ class Gossip:
             return verdict is Verdict.GO
         if verdict is Verdict.REST:
             with contextlib.suppress(WorkerLost):
+                began = monotonic()
                 if await self.rest(8 * self.order.grace * self.unit):
                     return False
+                if self.workers.checkpoints.due:
+                    await self._save()
+                    self.saving += monotonic() - began
+            self._rested = None
             for slot in self.slots:
                 slot.link.tell(orders.Resume())
         else:
@@ -164,7 +215,7 @@ class Gossip:
         while True:
             await asyncio.sleep(max(1.0, 4e-4 * len(self.plan.network.edges)))
             self.workers.record()
-            checkpoint(self.journal, self.monitor)
+            save_progress(self.journal, self.monitor)
             if not self.workers.launcher.local:
                 pings = [s.link.compare_clocks(1) for s in self.slots if not s.link.owes]
                 with contextlib.suppress(TimeoutError):
@@ -236,9 +287,8 @@ class Gossip:
             self.monitor.count(slot.number, state.counts)
         conserved = gather_rows(slots, [state.conserved for state in states])
         sample = merge(slots, [state.sample for state in states])
-        return self.monitor.at_rest(
-            now, sample, conserved if all(r.rested for r in replies) else None
-        )
+        self._rested = all(reply.rested for reply in replies)
+        return self.monitor.at_rest(now, sample, conserved if self._rested else None)
 
     def silent(self) -> str:
         """The workers that have not answered a pause."""

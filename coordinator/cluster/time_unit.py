@@ -7,7 +7,7 @@ from itertools import repeat
 import numpy as np
 
 from ...experiment.plan import Plan
-from ...methods.base import CONJUGATE
+from ...methods.base import CONJUGATE, TREE
 from ...node import probe
 from ...node.host import Host
 from ...node.offload import SLOW_SECONDS
@@ -34,6 +34,7 @@ class Costs:
     longest: Array  # of each node's work for one exchange
     round_trip: float = 0.0
     crowding: float = 1.0  # workers for each core, where they share one
+    scoring: float = 0.0  # one model of a task
 
     @classmethod
     def measured_here(cls, plan: Plan, crowding: float) -> "Costs":
@@ -72,6 +73,14 @@ def choose_unit(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
         return max(max(shares), sum(shares) / len(shares) * costs.crowding)
 
     messages, asks = schedule.traffic(graph, rates)
+    if plan.method.trains and not plan.method.has_clock:
+        # All of a worker's nodes step at once, and each step must fit inside its node's delay.
+        steps = busiest(costs.solve / plan.network.node_delay) / TARGET_LOAD
+        waves = busiest(np.full(graph.n, costs.vector + costs.message)) + costs.round_trip
+        each = plan.method.steps_each(plan.parameters) + 1 / float(rates.expected.max())
+        if schedule.lockstep:  # there the work comes after the wait
+            steps *= 5
+        return round_up(max(steps, 4 * SHORTEST_DELAY, 4 * waves / each / TARGET_SLIP))
     message = costs.message * (SHARED_MESSAGE if plan.options.links == "shared" else 1)
     work = messages * message + graph.at_nodes(rates.expected) * (costs.vector + costs.solve)
     real = 2 * (costs.vector + costs.round_trip) + costs.solve[graph.i] + costs.solve[graph.j]
@@ -90,6 +99,11 @@ def choose_unit(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
 
 def sample_seconds(plan: Plan, hosts: list[Indices], costs: Costs) -> float:
     """The shortest gap between samples: they get 4% of a worker, and a fixed bandwidth."""
+    if plan.task:
+        models = 1 if plan.method.schedule == TREE else max(map(len, hosts))
+        return max(
+            0.05, (25 if plan.flat_out else 8) * costs.scoring * models * max(costs.crowding, 1)
+        )
     solves = (costs.solve < SLOW_SECONDS) & (plan.method.needs == CONJUGATE)
     each = 3e-6 + costs.vector / 5 + costs.solve * solves
     effort = max(float(each[nodes].sum()) for nodes in hosts) * max(costs.crowding, 1)

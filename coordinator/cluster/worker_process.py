@@ -8,9 +8,9 @@ from typing import NoReturn
 
 from ...inputs.errors import InputError
 from ...node.system import ENVIRONMENT, die_with_launcher
-from ...node.worker import BadFile, run_worker
+from ...node.worker import BadFile, Worker, run_worker
 from ...protocol import codec
-from ...protocol.framing import Decoder
+from ...protocol.framing import PREFIX
 from ...protocol.orders import Boot, Summarise
 from ...protocol.reports import Summaries
 from ...protocol.specs import Recipe
@@ -77,15 +77,24 @@ class LocalFiles:
             raise BadFile(str(error)) from None
 
 
+def _read_boot() -> Boot | None:
+    with open(0, "rb", closefd=False) as orders:
+        if len(sizes := orders.read(PREFIX.size)) < PREFIX.size:
+            return None
+        header, body = map(orders.read, PREFIX.unpack(sizes))
+    boot: Boot = codec.decode(header, body, Boot)
+    return boot
+
+
 def main() -> None:
-    decoder = Decoder(codec.MAX_BODY, 0)
-    while data := os.read(0, 1 << 20):
-        for header, body in decoder.feed(data):
-            boot = codec.decode(header, body, Boot)
-            signal.signal(signal.SIGINT, signal.SIG_DFL)
-            if boot.ticket is not None:  # one that joins has only its control link to go by
-                die_with_launcher()
-            run_worker(boot, LocalFiles())
+    if (boot := _read_boot()) is None:
+        return
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if boot.ticket is not None:  # one that joins has only its control link to go by
+        die_with_launcher()
+    worker = Worker(boot, LocalFiles())
+    del boot
+    run_worker(worker)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from ...node.net.channel import Channel, Keys, Listener, is_loopback
 from ...protocol import orders, reports
 from ...protocol.framing import PeerError
 from ...protocol.specs import Address, PickledEach, Recipe
+from ..checkpoints import Checkpoints
 from ..journal import Journal
 from .control_link import ControlLink, RunFailed
 from .launchers.base import Launcher
@@ -39,9 +40,11 @@ class Workers:
         outline: Outline,
         launcher: Launcher,
         journal: Journal,
+        checkpoints: Checkpoints,
         on_report: Callable[[Slot, reports.Report], None],
     ) -> None:
         self.outline, self.launcher, self.journal = outline, launcher, journal
+        self.checkpoints = checkpoints
         shares = place_together(outline.network, launcher.count)
         self.slots = [Slot(k, nodes) for k, nodes in enumerate(shares)]
         self.news = asyncio.Event()  # a worker has reported, or is lost
@@ -112,6 +115,9 @@ class Workers:
                 [],
                 [f.seconds for f in facts],
             )
+        for slot in self.slots if self.checkpoints.found else ():
+            for node in slot.nodes.tolist():
+                await slot.link.ask(orders.Restore(node, self.checkpoints.node(node)), reports.Done)
         probes = await ask_all(self.slots, orders.Probe(), reports.Probed)
         await self._link()
         return plan, self._costs(probes, facts)
@@ -129,6 +135,7 @@ class Workers:
                 machines.count(m) / m[1] if self.launcher.local or m[1] > 1 else 1.0
                 for m in machines
             ),
+            max(probe.scoring for probe in probes),
         )
 
     def _boot(self, slot: Slot) -> orders.Boot:
@@ -165,6 +172,12 @@ class Workers:
         by_node = {k: fact for facts in found for k, fact in facts.items()}
         return [by_node[k] for k in range(len(recipes))]
 
+    def _threads(self, slot: Slot) -> int:
+        """Nodes work side by side, so each gets its share of its host's cores."""
+        hello = slot.link.hello
+        beside = (other for other in self.slots if other.link.hello.host == hello.host)
+        return max(1, hello.cores // sum(len(other.nodes) for other in beside))
+
     async def _equip(self, slot: Slot) -> dict[int, reports.NodeFacts]:
         """Build the slot's agents."""
         outline = self.outline
@@ -179,6 +192,7 @@ class Workers:
             incarnation=slot.incarnation,
             generation=self.generation,
             shares_as=slot.number if shared else None,
+            threads=outline.options.threads or self._threads(slot),
         )
         listening = await slot.link.ask(setup, reports.Listening)
         slot.address = Address(listening.host, listening.port, slot.incarnation)

@@ -43,7 +43,8 @@ class ErrorMeter:
         self.plan, self.start, self.optima = plan, start, optima
         self.changes = change_times(plan.faults)
         self.phase = 0  # how many changes of the fault schedule have passed
-        _check_scale(optima)
+        if not plan.task:
+            _check_scale(optima)
         self.divisor = 1.0  # the whole network's, for a part that has no scale of its own
         self.parts = [self._part(list(range(len(start.x))))]
         self.divisor = self.parts[0].divisor

@@ -17,12 +17,13 @@ class FloorWatch:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, options = plan, plan.options
-        self.active = (
-            not plan.method.exact or bool(plan.settings.batch)
-        ) and not options.step_decay
+        self.active = (not plan.method.exact or bool(plan.settings.batch)) and not (
+            options.step_decay or plan.task
+        )
         slowest = max(plan.worst_time.max(), plan.network.delay.max(initial=0))
         lag = 1.0 if plan.schedule.lockstep else float(slowest * np.mean(1 / plan.node_time))
         self._each = lag / plan.gradients_a_pass  # mean passes while the slowest takes a gradient
+        self._each *= plan.method.steps_each(plan.parameters)
         self.times: list[float] = []
         self._looked_at = 0.0
 

@@ -5,6 +5,7 @@ from math import inf, isfinite, nan
 from time import monotonic
 
 import numpy as np
+from msgspec.structs import replace
 
 from ...experiment.faults import describe
 from ...experiment.plan import Plan
@@ -20,6 +21,7 @@ from .nearness import Nearness
 from .scores import Scorer, Scores
 from .stopping import StoppingRule, Verdict
 from .totals import Totals
+from .training import TaskMeter, measure_of
 from .wander import WanderWatch, remedies
 
 TRACED_EXCHANGES = 10_000
@@ -43,7 +45,9 @@ class Monitor:
         optima: Array,
     ) -> None:
         self.plan, self.journal, self.tuner = plan, journal, tuner
-        self.meter = ErrorMeter(plan, start, optima)
+        self.meter = (TaskMeter if plan.task else ErrorMeter)(plan, start, optima)
+        self.measure = measure_of(start.x[0]) if plan.task else plan.measure
+        self.has_epochs = False  # the nodes have made their `--epochs`
         self.nearness = Nearness(plan, self.meter)
         self.held_back = ""  # why an error within the tolerance last was not enough
         self.first_held_back = ""
@@ -63,6 +67,16 @@ class Monitor:
         self.curve = {name: array("d") for name in CURVE}
         journal.settle(plan)
 
+    def go_on(self) -> None:
+        """From a checkpoint, with new workers."""
+        for host in range(len(self.totals.hosts)):
+            self.totals.retire(host)
+        self.sample = replace(self.sample, exchanges=0, spent=Spent())
+        self.stopping.status, self.has_epochs = "running", False
+        self.stopping.expect_disturbance()
+        self.journal.settle(self.plan)
+        self.journal.event(self.now, "resume", "resumed from a checkpoint")
+
     def trace_window(self) -> float:
         if self.journal.folder is None or self.plan.options.trace is not None:
             return self.plan.options.trace or 0.0
@@ -74,6 +88,15 @@ class Monitor:
 
     def damped(self) -> Tuning:
         return self.tuner.damped(self.stopping.momentum)
+
+    @property
+    def iterate(self) -> Array | None:
+        return None if self.plan.task else self.sample.x
+
+    @property
+    def wrong(self) -> float | None:
+        """Under `--accuracy`, the share of the test rows that the worst node gets wrong."""
+        return None if self.plan.options.accuracy is None else 1 - (self.scores.accuracy or 0.0)
 
     @property
     def exchanges(self) -> int:
@@ -107,7 +130,8 @@ class Monitor:
         row = self._row(final=False)
         self.watch.times.append(now)
         if journal.folder is not None:
-            row["iterate"] = journal.folder.add_sample(row, sample.x)
+            row["iterate"] = journal.folder.add_sample(row, self.iterate)
+        journal.show(row)
         for name, column in self.curve.items():
             column.append(nan if row[name] is None else row[name])
 
@@ -126,7 +150,9 @@ class Monitor:
     def _row(self, final: bool) -> Row:
         nodes, spent = len(self.sample.x), self.spent
         self.scores = Scores()
-        if isfinite(self.error):
+        if isinstance(self.meter, TaskMeter):
+            self.scores = self.meter.scores(self.sample)
+        elif isfinite(self.error):
             self.scores = self.scorer.score(
                 self.now, self.sample.x, self.meter.parts, spent.passes / nodes, final
             )
@@ -153,7 +179,7 @@ class Monitor:
             return
         row = self._row(final=True) if scored else self._bare_row()
         if self.journal.folder is not None:
-            row["iterate"] = self.journal.folder.end_on(row, self.sample.x)
+            row["iterate"] = self.journal.folder.end_on(row, self.iterate)
         for name, column in self.curve.items():
             column[-1] = nan if row[name] is None else row[name]
 
@@ -169,9 +195,10 @@ class Monitor:
             journal.warn(warning)
         if self.tuner.curvature.hopeless(now, self.error):
             self.stopping.stalled = True
-        verdict = self.stopping.sample(now, self.error, sample.disturbances, sample.overflow)
-        if self.stopping.crossing == now and self.spent_to_tol[0] != now:
-            self.spent_to_tol = now, self.spent
+        verdict = self._judge(now, sample)
+        if verdict is Verdict.GO and self._counts_epochs():
+            self.has_epochs = True
+            return Verdict.REST
         if verdict is Verdict.GO and ended and self._nothing_ahead(now):
             return self._at_its_end()
         if verdict is Verdict.GO and self.plan.options.tol:
@@ -197,12 +224,37 @@ class Monitor:
             return Verdict.RETUNE
         return verdict
 
+    def _judge(self, now: float, sample: Sample) -> Verdict:
+        stopping = self.stopping
+        verdict = stopping.sample(now, self.error, sample.disturbances, sample.overflow, self.wrong)
+        if stopping.crossing == now and self.spent_to_tol[0] != now:
+            self.spent_to_tol = now, self.spent
+        return verdict
+
+    def _counts_epochs(self) -> bool:
+        """Nodes that train count for themselves, and stop on the dot, unless they are split."""
+        epochs, own = (
+            self.plan.options.epochs,
+            self.plan.method.trains and len(self.meter.parts) == 1,
+        )
+        return bool(epochs and not own and self.spent.passes >= epochs * len(self.sample.x))
+
+    def _short_of(self) -> str:
+        options = self.plan.options
+        if options.accuracy:
+            return (
+                f"the accuracy at {self.scores.accuracy or 0:.2%}, and {options.accuracy:.2%} asked"
+            )
+        return f"the error at {self.error:.2g}, and {options.tol:g} asked" * bool(options.tol)
+
     def _nothing_ahead(self, now: float) -> bool:
         """No fault, no repair, and no look at the nodes at rest."""
         lasting = any(f.lasting or (f.kind == "churn" and f.back == inf) for f in self.plan.faults)
         return not lasting and now > self.stopping.last_fault and self.stopping.crossing is None
 
     def _at_its_end(self) -> Verdict:
+        if self.plan.options.accuracy:
+            return self.stopping.end("stalled", f"it can get no further, with {self._short_of()}")
         if not self.plan.options.tol:
             return self.stopping.end("finished", "")
         self.floor = self.error
@@ -229,7 +281,21 @@ class Monitor:
         """Take the state with nothing in flight, if it was reached. True if it is the answer."""
         self._measure(now, sample, at_rest=True)
         self.drift = None if conserved is None else self.meter.drift(conserved)
-        if self.stopping.crossing is None or not self.stopping.accepts(now, self.error, self.drift):
+        if self.has_epochs and self._judge(now, sample) is Verdict.STOP:
+            return True
+        if self._has_arrived(now):
+            return True
+        if self.has_epochs and (parts := len(self.meter.parts)) > 1:
+            self.stopping.crossing = None
+            self.stopping.end("partitioned", f"the epochs ended with the network in {parts} parts")
+        elif self.has_epochs:
+            short = self._short_of()
+            self.stopping.end("finished", short and f"the epochs ended with {short}")
+        return self.has_epochs
+
+    def _has_arrived(self, now: float) -> bool:
+        error = self.error if self.wrong is None else self.wrong
+        if self.stopping.crossing is None or not self.stopping.accepts(now, error, self.drift):
             return False
         if now < self.stopping.last_fault:
             return False
@@ -238,7 +304,7 @@ class Monitor:
                 "partitioned", f"the network split into {parts} parts, each solved alone"
             )
         else:
-            self.stopping.end("converged", self.nearness.caveat())
+            self.stopping.end("converged", self.nearness.caveat() if self.wrong is None else "")
         if self.first_held_back:
             self.journal.warn(
                 f"an error of {self.plan.options.tol:g} was not enough "
@@ -250,9 +316,14 @@ class Monitor:
 
     def out_of_time(self) -> tuple[str, str]:
         """The status and message of a run that met --timeout or --max-units."""
-        tol = self.plan.options.tol
+        options, tol = self.plan.options, self.plan.options.tol
         if len(self.meter.parts) > 1:
             return "partitioned", f"time ran out with the network in {len(self.meter.parts)} parts"
+        if options.accuracy:
+            return "timeout", f"time ran out with {self._short_of()}"
+        if options.epochs and not tol:
+            passes = self.spent.passes / len(self.sample.x)
+            return "timeout", f"time ran out after {passes:.3g} of {options.epochs:g} epochs"
         if self.now < self.stopping.last_fault:
             why = f"time ran out before the last fault, at {self.stopping.last_fault:g} units"
             return "timeout" if tol else "finished", why

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...experiment.plan import Plan
-from ...node.objectives import build_objective, features_of, shard_of
+from ...node.objectives import features_of, shard_of
 from ...optim.custom import CustomObjective
 from ...optim.models import Model
 from ...optim.vectors import Array, Indices
@@ -24,6 +24,7 @@ class Scores(NamedTuple):
     loss: float | None = None
     test_loss: float | None = None
     accuracy: float | None = None
+    worst_class: float | None = None
 
 
 def _effort(recipe: Recipe, dim: int) -> float:
@@ -59,9 +60,7 @@ class Scorer:
         self.test_budget = Budget(
             0.0 if held is None else self.points * _effort(held, problem.dim) + CALL
         )
-        self.tester = (
-            None if held is None or problem.kind == "custom" else build_objective(held, None)
-        )
+        self.always = plan.options.accuracy is not None  # then every sample needs its accuracy
         if problem.kind == "custom":  # asked point by point
             self.loss_budget.cost = self.points * self.pass_effort
 
@@ -72,7 +71,9 @@ class Scorer:
         if self.problem.kind != "average" and (final or self.loss_budget.allows(now, earned)):
             losses = [self._loss(x[nodes], part) for nodes, part in zip(chosen, parts, strict=True)]
             loss = None if None in losses else max(value or 0.0 for value in losses)
-        if self.problem.held_out is None or not (final or self.test_budget.allows(now, earned)):
+        if self.problem.held_out is None or not (
+            final or self.always or self.test_budget.allows(now, earned)
+        ):
             return Scores(loss)
         return Scores(loss, *self._test(x[np.concatenate(chosen)], self.problem.held_out))
 
@@ -99,7 +100,7 @@ class Scorer:
 
     def _test(self, points: Array, held: Recipe) -> tuple[float | None, float | None]:
         assert held.y is not None
-        if isinstance(model := self.tester, Model):
+        if isinstance(model := self.problem.tester, Model):
             right = model.over_points(points, model.right)
             return float(model.values(points).max()), None if right is None else float(
                 right.min()

@@ -26,7 +26,8 @@ class Verdict(Enum):
 class StoppingRule:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.tol = plan.options.tol
+        accuracy = plan.options.accuracy
+        self.tol = plan.options.tol if accuracy is None else 1 - accuracy + 1e-12
         self.last_fault = max(change_times(plan.faults), default=0.0)
         self.momentum = plan.options.momentum
         self.backoffs = 0
@@ -55,7 +56,15 @@ class StoppingRule:
         """The error may be higher in the next sample, with no fault in the method."""
         self._disturbances = None
 
-    def sample(self, now: float, error: float, disturbances: int, overflow: int | None) -> Verdict:
+    def sample(
+        self,
+        now: float,
+        error: float,
+        disturbances: int,
+        overflow: int | None,
+        wrong: float | None = None,
+    ) -> Verdict:
+        """Under `--accuracy`, the share of `wrong` answers is held against the tolerance."""
         previous, self._previous = self._previous, now
         if (why := self._blocked(now)) is not None:
             return self.end("failed", why)
@@ -78,9 +87,10 @@ class StoppingRule:
         if error > limit:
             why = f"the error rose from {self._best:.1e} to {error:.1e}"
             return self._diverged(why, error > 1 or self.plan.schedule.lockstep)
+        error, ripple = (error, 9 * self.tol) if wrong is None else (wrong, 0.01)
         if not error <= self.tol or not self.tol:
             # An accelerated error ripples, so a small rise does not undo a crossing that was tried.
-            if not self._rested or error > 10 * self.tol:
+            if not self._rested or error > self.tol + ripple:
                 self.crossing = None
             return Verdict.GO
         if self.crossing is None:

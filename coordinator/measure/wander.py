@@ -19,7 +19,7 @@ def remedies(plan: Plan) -> str:
     found = [_REMEDIES[tunable]] if tunable in _REMEDIES else []
     if tunable in plan.method.own and plan.method.is_users:
         found = [f"another --{tunable.replace('_', '-')}"]
-    if plan.problem.kind not in ("average", "custom"):
+    if plan.problem.kind not in ("average", "custom", "task"):
         found += ["a larger --l2"] + ["standardized features"] * (not options.standardize)
     return ", ".join(found) + ", or " * bool(found) + "another --method"
 

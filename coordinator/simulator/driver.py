@@ -2,7 +2,8 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import nullcontext
 from time import monotonic
 
 import numpy as np
@@ -11,10 +12,13 @@ from ...experiment.estimate import estimate_units
 from ...experiment.plan import Plan
 from ...node.injection import FaultInjector
 from ...node.sampling import Sampling, sample_times
+from ...optim.objectives import Trainable
+from ..checkpoints import Checkpoints
 from ..journal import Journal
 from ..measure.monitor import Monitor
 from ..measure.stopping import Verdict
-from ..outcome import checkpoint
+from ..measure.training import MeanModel, TaskMeter, scoring_gap
+from ..outcome import keep_model, save_progress
 from ..tuner import Tuner
 from .network import VirtualNetwork
 
@@ -32,9 +36,15 @@ def wall_clock(simulation: "Simulation") -> float:
 
 class Simulation:
     def __init__(
-        self, plan: Plan, journal: Journal, stop: threading.Event, stopwatch: Stopwatch = wall_clock
+        self,
+        plan: Plan,
+        journal: Journal,
+        stop: threading.Event,
+        checkpoints: Checkpoints,
+        stopwatch: Stopwatch = wall_clock,
     ) -> None:
         self.plan, self.journal, self.stop, self.stopwatch = plan, journal, stop, stopwatch
+        self.checkpoints, self._kept_last = checkpoints, False
         self.network = VirtualNetwork(plan.settings)
         self.nodes = np.arange(len(plan.network.names))
         self.slopes = plan.needs_slopes
@@ -54,8 +64,50 @@ class Simulation:
 
     def run(self, launched: float) -> tuple[str, str]:
         """Return the status and its message."""
+        plan, first = self.plan, self.plan.problem.objectives[0]
+        self.journal.settle(
+            plan
+        )  # so that a method that fails at once still has its rivals' setting
+        with (
+            first.alone(plan.options.threads or 1)
+            if isinstance(first, Trainable)
+            else nullcontext()
+        ):
+            monitor, verdict = (self._go_on if self.checkpoints.found else self._begin)(launched)
+            outcome = self._gossip(monitor, verdict)
+            if isinstance(meter := monitor.meter, TaskMeter) and self.journal.folder:
+                models = list(self.sampling.snapshots(self.network.now).values())
+                keep_model(monitor, MeanModel(models[k] for k in meter.model_nodes(monitor.sample)))
+        return outcome
+
+    def _start_clocks(self, launched: float, elapsed: float, spent: float) -> None:
+        self.journal.origin = monotonic() - elapsed
+        self.journal.startup = monotonic() - launched
+        self.deadline = self.stopwatch(self) + self.plan.options.timeout - spent
+        self.network.span = self.plan.options.max_units or math.inf
+
+    def _keep(self, last: bool = False) -> None:
+        """The last checkpoint is taken before the run's end leaves the path of an unbroken run."""
+        if self.checkpoints.every is None or self._kept_last or not (last or self.checkpoints.due):
+            return
+        spent = self.stopwatch(self) - self.deadline + self.plan.options.timeout
+        times = monotonic() - self.journal.origin, spent
+        state = self.network, self.monitor, times, self.plan.options.epochs
+        with self.checkpoints.saving() as add:
+            add(self.checkpoints.freeze(self.plan, state))
+        self._kept_last = last
+
+    def _go_on(self, launched: float) -> tuple[Monitor, Verdict]:
+        self.network, monitor, times, epochs = self.checkpoints.thaw(self.plan)
+        self.monitor, self.sampling, self.network.halted = monitor, Sampling(self.network), False
+        self._start_clocks(launched, *times)
+        monitor.has_epochs = False
+        if epochs != self.plan.options.epochs and self.plan.method.trains:
+            self.network.resume(self.network.now)
+        return monitor, Verdict.GO
+
+    def _begin(self, launched: float) -> tuple[Monitor, Verdict]:
         plan, journal, network = self.plan, self.journal, self.network
-        journal.settle(plan)  # so that a method that fails at once still has its rivals' setting
         for spec, objective in zip(plan.specs, plan.problem.objectives, strict=True):
             network.add(spec, objective, plan.method)
         network.connect()
@@ -67,18 +119,15 @@ class Simulation:
         optima = self.sampling.optima() if plan.needs_optima else start
         self.monitor = monitor = Monitor(plan, journal, tuner, [self.nodes], start, optima.x)
         verdict = monitor.observe(0.0, start)
-        checkpoint(journal, monitor)
+        save_progress(journal, monitor)
         self._tune(monitor)
         network.trace_until = monitor.trace_window()
         if plan.faults:
             network.grace = plan.timing.patience if plan.timing else GRACE
-        times = sample_times(self._first_interval(), math.inf)
-        journal.origin = monotonic()
-        journal.startup = journal.origin - launched
-        self.deadline = self.stopwatch(self) + plan.options.timeout
+        self._start_clocks(launched, 0.0, 0.0)
         FaultInjector(network).start(0.0)
         network.launch(0.0)
-        return self._gossip(monitor, verdict, times)
+        return monitor, verdict
 
     def halt(self) -> None:
         """From another thread: leave the stretch of virtual time that is being simulated."""
@@ -91,32 +140,48 @@ class Simulation:
 
     def _first_interval(self) -> float:
         """A power of two, so that samples fall on the whole units at which rounds end."""
-        wanted = min(1.0, estimate_units(self.plan) / 200 or 1.0)
+        wanted = scoring_gap(self.plan) or min(1.0, estimate_units(self.plan) / 200 or 1.0)
         if self.plan.measure == "gradient" or self.slopes:  # a sample then takes a whole pass
             wanted *= self.plan.gradients_a_pass
         return float(2.0 ** math.floor(math.log2(wanted)))
 
-    def _gossip(
-        self, monitor: Monitor, verdict: Verdict, times: Iterator[float]
-    ) -> tuple[str, str]:
+    def _gossip(self, monitor: Monitor, verdict: Verdict) -> tuple[str, str]:
         options, network, saved = self.plan.options, self.network, monotonic()
         last = min(options.max_units or LAST_UNIT, LAST_UNIT)
+        times, due = sample_times(self._first_interval(), math.inf), 0.0
         while self._obey(monitor, verdict):
             self._due = monotonic() + max(options.timeout, HANG_SECONDS)
             late = self._spent or network.now >= last
             if late or self.stop.is_set():
+                self._keep(last=True)
                 if self._rest(monitor):
                     break
                 return monitor.out_of_time() if late else ("interrupted", "")
             if monotonic() - saved > 2:
                 monitor.count(0, self.sampling.counts())
-                checkpoint(self.journal, monitor)
+                save_progress(self.journal, monitor)
                 saved = monotonic()
-            now = min(next(time for time in times if time > network.now), last)
-            network.run_until(now)
-            verdict = monitor.observe(network.now, self.sampling.sample(network.now, self.slopes))
+            while due <= network.now:
+                due = next(times)
+            self._run_until(min(due, last), monitor)
+            if network.now < due:
+                self._keep(last=True)
+            verdict = Verdict.REST
+            if not monitor.has_epochs:
+                sample = self.sampling.sample(network.now, self.slopes)
+                verdict = monitor.observe(network.now, sample)
         monitor.count(0, self.sampling.counts())
         return monitor.stopping.status, monitor.stopping.message
+
+    def _run_until(self, until: float, monitor: Monitor) -> None:
+        """Samples of training are far apart, so its end is looked for between them."""
+        network = self.network
+        while network.now < until and not (network.halted or monitor.has_epochs):
+            self._keep()
+            stride = 2.0 ** math.floor(math.log2(max(network.now / 256, 1)))
+            near = (network.now // stride + 1) * stride if self.plan.method.trains else until
+            network.run_until(min(near, until))
+            monitor.has_epochs = self.plan.method.trains and bool(network.finished())
 
     def _obey(self, monitor: Monitor, verdict: Verdict) -> bool:
         """Whether the run goes on."""

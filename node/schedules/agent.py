@@ -11,6 +11,7 @@ from ...methods.base import (
     Node,
 )
 from ...methods.profile import AnyProfile
+from ...methods.training import Trains
 from ...protocol.compression import Compressor
 from ...protocol.messages import Message
 from ...protocol.specs import Settings
@@ -71,8 +72,11 @@ class Driver(Protocol):
 
     grace: float  # the least time, in units, that a neighbour is given to answer
     incarnation: int  # how often it has been replaced
+    span: float  # the units that the run may last
     trace_until: float
     trace: list[tuple[int, int, float, float]]
+
+    def time(self) -> float: ...
 
     def set(self, alarm: Alarm, at: float) -> None: ...
 
@@ -98,6 +102,8 @@ class Hardware(Protocol):
     rest: float  # the least time from one gradient to the next
 
     def gradient_time(self) -> float: ...
+
+    def time_for(self, passes: float) -> float: ...
 
     def run(
         self,
@@ -130,10 +136,13 @@ class Agent:
         self.offload: Offload | None = None  # set by a driver, to compute away from its event loop
         self.machine: Hardware | None = None
         self.compressor = (
-            Compressor(settings.compress, node.objective.dim) if settings.compress else None
+            Compressor(settings.compress, node.objective.dim, settings.numbers)
+            if settings.compress
+            else None
         )
         self.hessian_passes = profile.hessian_passes(self.method)
         self.horizon = inf  # the longest that the method's state may mix without an exchange
+        self.steps = profile.steps_each(node.parameters)  # local ones, between two messages
         self.delay = 1.0  # of its own gradients, as it is now
         self.life = 0  # counts blankings, so that work begun before one is not used after it
         self.running = False
@@ -150,6 +159,8 @@ class Agent:
         self, now: float, work: Callable[[], Any], then: Callable[[float, Any], None]
     ) -> None:
         """Do work that may call the objective, and pass on the time and its value."""
+        if isinstance(self.method, Trains):
+            self.method.clock = now / self.driver.span
         if self.machine is not None:
             self.machine.run(now, lambda _: None, lambda _: work(), then)
             return
@@ -190,6 +201,17 @@ class Agent:
     def is_done(self) -> bool:
         """Whether its method has ended by itself, with all nodes there."""
         return False
+
+    def kept(self) -> Any:
+        """What a checkpoint of a node at rest needs, beside its method and its ledgers."""
+        return None
+
+    def restore(self, kept: Any) -> None:
+        pass
+
+    def stint_time(self) -> float:
+        """The units that its local steps take this time."""
+        return sum(self.jittered(self.delay) for _ in range(self.steps)) * self.settings.inject
 
     def link_up(self, now: float, edge: Edge, send: Send) -> None:
         raise NotImplementedError

@@ -6,7 +6,7 @@ from .edge_locks import EdgeLocks
 from .node_locks import NodeLocks
 from .rounds import Rounds
 from .schedule import Schedule
-from .tree import Waves
+from .waves import Waves
 
 SCHEDULES: dict[str, Schedule] = {
     ROUNDS: Rounds(),

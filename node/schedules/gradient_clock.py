@@ -15,7 +15,7 @@ class GradientClock:
         self,
         agent: Agent,
         method: TakesGradients,
-        after: Callable[[float], None] = lambda now: None,
+        after: Callable[[float], None] | None = None,
     ) -> None:
         self.agent, self.method, self.after = agent, method, after
         self.alarm = Alarm(self._ring)
@@ -56,7 +56,8 @@ class GradientClock:
         if self.ready is not None:
             (gradient, point), self.ready = self.ready, None
             self.method.descend(gradient, point)
-            self.after(now)
+            if self.after is not None:
+                self.after(now)
             self.wind(now)
             return
         if agent.waits_for_uplink and not agent.lossy and agent.driver.congested(agent):
@@ -67,7 +68,7 @@ class GradientClock:
             agent.driver.overflowed(agent.index)
             return
         self.began = now
-        due, self.computing = now + agent.jittered(agent.delay) * agent.settings.inject, True
+        due, self.computing = now + agent.stint_time(), True
 
         def computed(later: float, gradient: Vector) -> None:
             agent.overrun += max(later - due, 0.0)

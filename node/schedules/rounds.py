@@ -51,6 +51,7 @@ class RoundAgent(Agent):
         self.copies: dict[Edge, Copy] = {}
         self.own: Payload = None  # this round's message, before any rounding
         self.since = inf  # when this round's message left
+        self.stepped = 0.0  # when this round's local steps will have had their time
         self.said: dict[int, tuple[Payload, dict[Edge, float]]] = {}  # with each edge's delay
         self.heard: dict[int, dict[Edge, tuple[float, float, Payload]]] = defaultdict(dict)
 
@@ -104,6 +105,7 @@ class RoundAgent(Agent):
         self._note_work(now)
         self.since = now
         holds = {edge: self.jittered(edge.hold) for edge in self.edges}
+        self.stepped = now + self.stint_time() if self.steps > 1 else now
         wire = self.own = x
         if self.public is not None:
             wire, x = self.public.encode(x)
@@ -143,7 +145,7 @@ class RoundAgent(Agent):
             for edge, (arrived, hold, _) in heard.items()
         ]
         alone = self.delay * self.settings.inject if self.machine is None else self.machine.rest
-        due = max(ends, default=self.since + alone)
+        due = max(max(ends, default=self.since + alone), self.stepped)
         self.driver.set(self.alarm, now if self.hurry else max(now, due))
 
     def ring(self, now: float) -> None:

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...methods.profile import AnyProfile
 from ...optim.rates import Rates
 from ...optim.spectral import Spectrum
 from ...optim.vectors import Array
@@ -41,6 +42,9 @@ class Schedule:
     clocked: ClassVar[bool] = False  # Poisson clocks begin its exchanges
     lockstep: ClassVar[bool] = False  # all nodes must take the same steps with the same constants
     burst: ClassVar[float] = 1.0  # how much its work bunches up in time
+
+    def agent_for(self, method: AnyProfile) -> type[Agent]:
+        return self.agent
 
     def rates(self, graph: Spectrum, delay: Array, clocks: Clocks) -> Rates:
         raise NotImplementedError

@@ -10,21 +10,17 @@ import numpy as np
 from ...methods.base import Node, TreeMethod
 from ...methods.profile import AnyProfile
 from ...optim.custom import UserCodeError
-from ...optim.paths import quickest_tree
-from ...optim.rates import Rates
-from ...optim.spectral import Spectrum
-from ...optim.vectors import Array
 from ...protocol.messages import Message, Payload
 from ...protocol.specs import Settings
 from ...protocol.terms import Sum, Tally, Term, Unlike
 from ...protocol.tree import FIRST, Tree
 from .agent import Agent, Alarm, Driver, Edge, Send
 from .pairwise import GIVE_UP_AFTER
-from .schedule import SHORTEST_DELAY, Clocks, Loads, Schedule
 from .succession import Roll, Standing
 from .tree_line import Line, Pace
 
 Shapes = tuple[tuple[int, ...], ...]
+WINDOW = 32  # pieces under way
 
 
 def parts_of(payload: Payload) -> tuple[Any, ...]:
@@ -70,7 +66,9 @@ class TreeAgent(Agent):
 
     def _forget(self) -> None:
         life = (self.driver.incarnation << 48) + (self.life << 24) + self.index
-        self.tree = Tree(life, (edge.peer for edge in self.edges))
+        # Under an injected delay, a window would make a long vector pay that delay many times.
+        window = WINDOW if self.settings.adaptive else inf
+        self.tree = Tree(life, (edge.peer for edge in self.edges), window)
         self.epoch, self.standing = FIRST, Standing()
         self.members: bytes | None = None  # once they are not all
         self.count = self.settings.nodes  # of the members
@@ -204,18 +202,25 @@ class TreeAgent(Agent):
             return False
         elif (due := self.handover) is not None:
             leads, dtype = due.leader == self.index, self.settings.numbers
-            state = joined(self.method.shared(), dtype).copy() if leads else None
+            state = joined(self.method.shared(), dtype) if leads else None
             self._on_tree(tree.contribute, Sum(state, sum(map(prod, due.shapes)), dtype))
-        elif not self.running or self.method.done:
+        elif not self.running or self._has_ended():
             return False
-        elif self.own is None:
-            self._prepare(now)
         else:
-            self._on_tree(tree.contribute, self._term(self.own[0]))
+            return self._offer(now)
         return True
 
-    def _term(self, vector: Any) -> Term:
-        return Sum(vector, len(vector), vector.dtype)
+    def _has_ended(self) -> bool:
+        return self.method.done
+
+    def _offer(self, now: float) -> bool:
+        """Move towards giving its term for the next wave."""
+        if self.own is None:
+            self._prepare(now)
+        else:
+            vector = self.own[0]
+            self._on_tree(self.tree.contribute, Sum(vector, len(vector), vector.dtype))
+        return True
 
     def _work(self, now: float, work: Callable[[], Any], then: Callable[[Any], None]) -> None:
         def done(later: float, value: Any) -> None:
@@ -253,20 +258,33 @@ class TreeAgent(Agent):
         if isinstance(ended, Tally):
             self._take_roll(ended.total)
             return
-        assert isinstance(ended, Sum)
-        ended.vector, method = None, self.method  # the tree keeps the total a little longer
         if (roll := self.handover) is not None:
-            self.handover = self.own = None
+            assert isinstance(ended, Sum)
+            self.handover = self.own = ended.vector = None
             self._stand(roll.standing._replace(epoch=self.epoch))
-            state = apart(ended.total, roll.shapes, type(method.shared()) is tuple)
-            self._work(now, lambda: method.adopt(state), lambda _: None)
+            self._adopt(now, apart(ended.total, roll.shapes, type(self.method.shared()) is tuple))
             return
-        assert self.own is not None
-        total, self.own = apart(ended.total, *self.own[1:]), None
         for edge in self.edges:
             edge.led += self.tree.branches.get(edge.peer, False)
         standing = self.standing.after_wave(self.count, self.settings.nodes, self.epoch)
-        self._work(now, lambda: method.update(total), lambda _: self._stand(standing))
+        self._take_total(now, ended, standing)
+
+    def _adopt(self, now: float, state: Payload) -> None:
+        self._work(now, lambda: self.method.adopt(state), lambda _: None)
+
+    def _take_total(self, now: float, ended: Term, standing: Standing) -> None:
+        assert isinstance(ended, Sum) and self.own is not None
+        total = apart(ended.total, *self.own[1:])
+        self.own = ended.vector = None  # the tree keeps the total a little longer
+        self._work(now, lambda: self.method.update(total), lambda _: self._stand(standing))
+
+    def kept(self) -> Any:
+        return self.standing, self.members
+
+    def restore(self, kept: Any) -> None:
+        """The nodes may have been saved a wave apart, which a roll call settles."""
+        self.standing, self.members = kept
+        self.tree.renew()
 
     def _stand(self, standing: Standing) -> None:
         self.standing, self.method.waves = standing, standing.waves
@@ -286,24 +304,3 @@ class TreeAgent(Agent):
             self._stand(self.standing._replace(epoch=changed))
             self.method.regroup()
         self.handover = None if roll.agreed else roll
-
-
-class Waves(Schedule):
-    agent = TreeAgent
-    burst = 10.0  # a wave's work comes all at once, and adds to its time
-
-    def rates(self, graph: Spectrum, delay: Array, clocks: Clocks) -> Rates:
-        """The first tree is the edges that have a rate: one wave in the time that a wave takes."""
-        wire = np.zeros(graph.n) if clocks.wire is None else clocks.wire
-        chosen, time = quickest_tree(graph, delay, wire)
-        rate = chosen / (time + (0.0 if clocks.wire is None else float(clocks.node_delay.max())))
-        return Rates(delay, rate, rate)
-
-    def exchange_time(self, graph: Spectrum, loads: Loads) -> Array:
-        crossing: Array = loads.rtt / 2
-        return crossing
-
-    def shortest_unit(self, delay: Array, real: Array) -> float:
-        """Here real time comes on top of each message's delay."""
-        fit = (10 * float(real.mean()) + 5 * SHORTEST_DELAY) / float(delay.mean())
-        return max(fit, SHORTEST_DELAY / float(delay.min()))

@@ -21,7 +21,7 @@ def add_twin(run: Run, trusted: bool) -> None:
     """Only `trusted` runs may load code: a folder from someone else must be safe to report on."""
     result = run.result
     builtin = run.experiment["problem"] in PROBLEMS and run.experiment["method"] in METHODS
-    if result.engine == "simulator":
+    if result.engine == "simulator" or result.is_task:
         return
     if not (result.time_unit and result.units and result.folder and (builtin or trusted)):
         return

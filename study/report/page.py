@@ -29,6 +29,7 @@ CURVES = (
     ("time", "loss"),
     ("time", "test_loss"),
     ("time", "accuracy"),
+    ("time", "worst_class"),
 )
 
 Image = dict[str, str]

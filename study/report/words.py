@@ -179,7 +179,7 @@ class Story:
 
     def __getitem__(self, name: str) -> str:
         found = [run.value(name) for run in self.runs]
-        if name in ("stragglers", "test"):
+        if name in ("stragglers", "test", "accuracy"):
             found = [
                 f"{100 * v:g}%" + " of the data" * (name == "test") if isinstance(v, float) else v
                 for v in found
@@ -190,6 +190,8 @@ class Story:
     def problem(self) -> str:
         kind, first = self["problem"], self.runs[0].result
         text = _PROBLEMS.get(kind, f"The objective {kind}")
+        if first.is_task:
+            return f"Training the PyTorch task {kind}, split {self['split']} over the nodes."
         if self.any("data"):
             text += f" on {self['data']}" + f", with l2 = {self['l2']}" * (kind != "average")
             text += f", {'standardized' if self['standardize'] == 'True' else 'unscaled'}" * (
@@ -229,6 +231,12 @@ class Story:
             if self.any("tol")
             else "Runs go on to a limit"
         )
+        if self.any("accuracy"):
+            text = f"Runs stop when the worst node's accuracy is {self['accuracy']}"
+        if self.any("epochs"):
+            aimed = self.any("tol") or self.any("accuracy")
+            text = f"{text}, or" if aimed else "Runs stop"
+            text += f" after {self['epochs']} epochs"
         text += f", with the seed{'s' * (len(seeds) > 1)} {listing(seeds)}."
         if "simulator" in engines:
             text += " Times are simulated." if len(engines) == 1 else " Some times are simulated."

@@ -154,10 +154,10 @@ def altered(patch):
     code = f"""
 import os, sys, time, importlib.metadata
 {patch}
-from lossnet.node.worker import run_worker
+from lossnet.node.worker import Worker, run_worker
 from lossnet.protocol.orders import Boot
 host, port = sys.argv[-1].split(":")
-run_worker(Boot((host, int(port)), os.environb[b"LOSSNET_SECRET"], True, 30), None)
+run_worker(Worker(Boot((host, int(port)), os.environb[b"LOSSNET_SECRET"], True, 30), None))
 """
     return [sys.executable, "-c", code]
 

@@ -1,0 +1,90 @@
+"""Measuring a task, whose samples hold each node's scores in place of its estimate."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from ...experiment.plan import Plan
+from ...methods.base import TREE
+from ...optim.objectives import Trainable
+from ...optim.vectors import Array, Vector
+from ...protocol.reports import Sample
+from .error import ErrorMeter, Part
+from .scores import Scores
+
+LOSS, TEST_LOSS, ACCURACY, CLASSES = range(4)  # places in a row
+QUICKER = 8  # a row is scored about so many times as quickly as it is trained on
+
+
+def measure_of(scores: Array) -> str:
+    """What the error is: the first of these that the task has."""
+    names = {ACCURACY: "1 − accuracy", TEST_LOSS: "test loss", LOSS: "loss"}
+    return next((name for k, name in names.items() if not np.isnan(scores[k])), "loss")
+
+
+class TaskMeter(ErrorMeter):
+    def _part(self, nodes: list[int]) -> Part:
+        return Part(np.array(nodes), None, 1.0, 1.0)
+
+    def _errors(self, rows: Array) -> Array:
+        known = ~np.isnan(self.start.x[0])
+        errors = 1 - rows[:, ACCURACY] if known[ACCURACY] else rows[:, int(known[TEST_LOSS])]
+        return np.where(np.isfinite(rows[:, LOSS]), errors, math.inf)
+
+    def error(self, sample: Sample) -> float:
+        return float(self._errors(sample.x[self.alive]).max())
+
+    def part_error(self, part: Part, sample: Sample) -> float:
+        return float(self._errors(sample.x[part.nodes]).max())
+
+    def drift(self, conserved: Array) -> float:
+        return 0.0
+
+    def scores(self, sample: Sample) -> Scores:
+        rows, classes = sample.x[self.alive], self.by_class(sample)
+        worst = rows[:, LOSS].max(), rows[:, TEST_LOSS].max(), rows[:, ACCURACY].min()
+        known = (None if np.isnan(value) else float(value) for value in worst)
+        return Scores._make((*known, min(classes.values(), default=None)))
+
+    def by_class(self, sample: Sample) -> dict[str, float]:
+        """Of the worst live node for each class."""
+        least = sample.x[self.alive, CLASSES:].min(axis=0).tolist()
+        return {str(label): share for label, share in enumerate(least) if not math.isnan(share)}
+
+    def model_nodes(self, sample: Sample) -> list[int]:
+        """Those whose mean is the run's model. On the tree, nodes differ only by being a wave apart."""
+        nodes = max((part.nodes for part in self.parts), key=len)
+        if self.plan.method.schedule == TREE:
+            return [int(nodes[self._errors(sample.x[nodes]).argmax()])]
+        return list(nodes.tolist())
+
+
+class MeanModel:
+    """Taken one node at a time, so that no more than two models are held."""
+
+    def __init__(self, models: Iterable[tuple[Vector, Vector]] = ()) -> None:
+        self.count, self.parts = 0, list[Vector]()
+        for model in models:
+            self.add(model)
+
+    def add(self, model: tuple[Vector, Vector]) -> None:
+        self.count += 1
+        pairs = zip(self.parts or model, model, strict=True)
+        self.parts = [mean + (part - mean) / self.count for mean, part in pairs]
+
+
+def scoring_gap(plan: Plan) -> float | None:
+    """The least units between a simulated task's samples, at which scoring costs less than training."""
+    if not isinstance(share := plan.problem.objectives[0], Trainable):
+        return None
+    options, rows = plan.options, plan.problem.recipes[0].total_rows
+    steps, models = 1 / plan.node_time, len(plan.node_time)
+    if plan.timing:
+        steps = steps * plan.method.steps_each(plan.parameters)
+    trained = float(steps.sum()) * rows / models / plan.gradients_a_pass  # rows in a unit
+    if plan.method.schedule == TREE:
+        models = 1
+    length = min(options.max_units or math.inf, (options.epochs or math.inf) * rows / trained)
+    gap = min(models * share.scored_rows / (QUICKER * trained), length / 16)
+    return max(gap, float(plan.node_time.min()))

@@ -1,0 +1,120 @@
+"""A task as a problem: which rows each node gets, and which options cannot go with it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..inputs.errors import InputError, listing
+from ..methods.catalogue import METHODS, TRAINING
+from ..methods.profile import AnyProfile
+from ..node.objectives import TASK, require_torch
+from ..optim.nets.task import TorchTask
+from ..optim.objectives import Objective, Trainable
+from ..optim.vectors import Indices
+from ..protocol.specs import Recipe
+from .options import AUTO, Options
+from .problem import Draft
+from .split import deal_rows, parse_split
+
+_FOR_TABLES = (
+    "data", "target", "l2", "dim", "standardize", "intercept", "ignore", "categorical", "sheet",
+    "missing", "header", "local_data",
+)  # fmt: skip
+
+
+def _changed(options: Options, names: Iterable[str]) -> list[str]:
+    set_ = (name for name in names if getattr(options, name) is not getattr(Options, name))
+    return [
+        f"--{name.replace('_', '-')}"
+        for name in set_
+        if name in ("data", "target") or getattr(options, name) != getattr(Options, name)
+    ]
+
+
+def check_for_task(options: Options, task: TorchTask, simulated: bool) -> None:
+    require_torch()
+    if flags := _changed(options, _FOR_TABLES):
+        raise InputError(f"a task brings its own data and loss, so it takes no {listing(flags)}")
+    if options.measure != AUTO or (options.tol and options.was_given("tol")):
+        raise InputError(
+            "a task has no optimum to measure against; in place of --tol and --measure, "
+            "give --accuracy, --epochs or a limit"
+        )
+    if options.dual_flags:
+        raise InputError(
+            "--rates, --step, --epsilon, --momentum and --model do not apply to a task"
+        )
+    if not isinstance(options.test, float | None):
+        raise InputError(
+            "with a task, --test is a share of its train set; a test set goes in the task"
+        )
+    if task.rate and simulated and not (options.epochs or options.max_units):
+        raise InputError(
+            "the task's rate needs to know the run's length; give --epochs or --max-units"
+        )
+
+
+def method_for_task(options: Options, given: AnyProfile) -> AnyProfile:
+    if options.method == AUTO:
+        return TRAINING["paced"]
+    if given.is_users or given.name not in TRAINING:
+        convex = given.name in METHODS and given.convex
+        why = "needs a strongly convex problem" if convex else "has no use for an optimizer"
+        raise InputError(
+            f"{given.name} {why}, so it cannot train a task; these can: {listing(TRAINING, 9)}"
+        )
+    return TRAINING[given.name]
+
+
+def deal_task(options: Options, task: TorchTask, names: list[str]) -> Draft:
+    from ..optim.nets.rows import Rows, is_per_node
+
+    train, kind = Rows(task.train, "train"), parse_split(options.split)[0]
+    rows, held = np.arange(len(train)), None
+    if isinstance(options.test, float):
+        order = np.random.default_rng([options.seed, 3]).permutation(rows)
+        held, rows = map(np.sort, np.split(order, [round(options.test * len(rows))]))
+        if not len(held):
+            raise InputError(f"--test {options.test:g} holds out no row")
+    shares: list[Indices]
+    if is_per_node(task.train):
+        if len(train.parts) != len(names):
+            raise InputError(f"the task has {len(train.parts)} train sets for {len(names)} nodes")
+        if kind != "even":
+            raise InputError("the task has a train set for each node, so it takes no --split")
+        shares = np.split(rows, np.searchsorted(rows, train.ends[:-1]))
+    elif kind == "column":
+        raise InputError("a Dataset has no columns to split by; give a train set for each node")
+    else:
+        labels = None if kind == "even" else train.labels()
+        if labels is None and kind != "even":
+            raise InputError(f"--split {kind} needs a label of one number in each row")
+        known = None if labels is None else labels[rows]
+        binned = known is not None and bool((known % 1).any())
+        dealt = deal_rows(len(rows), known, len(names), options.split, options.seed, binned)
+        shares = [rows[k] for k in dealt]
+    sizes = list(map(len, shares))
+    if not min(sizes):
+        raise InputError(f"node {names[sizes.index(0)]} gets none of the {len(rows):,} rows")
+    told = [f"the task: {len(rows):,} rows to train on, {min(sizes):,} to {max(sizes):,} at a node"]
+    if held is not None:
+        told.append(f"held out, {len(held):,} rows to test on")
+    elif task.test is not None:
+        told.append(f"the task: {len(Rows(task.test, 'test')):,} rows to test on")
+    recipes = [
+        Recipe(TASK, k, name, len(names), 0, 0.0, len(rows), rows=own, held=held)
+        for k, (name, own) in enumerate(zip(names, shares, strict=True))
+    ]
+    return Draft(recipes, None, None, tuple(told), None)
+
+
+def check_scores(options: Options, first: Objective) -> None:
+    """It also tries the model and the loss, before anything starts."""
+    assert isinstance(first, Trainable)
+    scores = first.scores(*first.initial())
+    if not np.isfinite(scores[0]):
+        raise InputError("the task's loss is not finite on the untrained model")
+    if options.accuracy and np.isnan(scores[2]):
+        raise InputError(
+            "--accuracy needs the task's test set or a share in --test, with a class for a label"
+        )

@@ -1,0 +1,53 @@
+"""A node's own steps between two messages, on a plain objective or a PyTorch model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .vectors import Vector
+
+More = Callable[[int], bool]  # whether to take another step after that many
+
+
+class Stint(NamedTuple):
+    """Some local steps."""
+
+    change: Vector  # of the parameters; or one gradient
+    buffers: Vector  # as the steps left them
+    steps: int
+    passes: float
+    used: Vector = ()  # of a gradient: 1 for each tensor that it reached
+
+
+class Learner:
+    """Plain gradient steps. `rate` is the step's length, and `done` the share of the run that is over."""
+
+    weight = 1.0  # in a mean over nodes; a plain objective already counts its rows
+    tensors = 0
+
+    def __init__(self, origin: Vector, grad: Callable[[Vector], Vector], passes: float) -> None:
+        self._origin, self._grad, self._passes = origin, grad, passes
+
+    def initial(self) -> tuple[Vector, Vector]:
+        """The parameters and the buffers."""
+        return self._origin, np.empty(0)
+
+    def steps(self, x: Vector, buffers: Vector, rate: float, done: float, more: More) -> Stint:
+        point, count = x, 0
+        while more(count):
+            point, count = point - rate * self._grad(point), count + 1
+        return Stint(point - x, buffers, count, count * self._passes)
+
+    def gradient(self, x: Vector, buffers: Vector) -> Stint:
+        return Stint(self._grad(x), buffers, 1, self._passes)
+
+    def apply(self, x: Vector, gradient: Vector, used: Vector, rate: float, done: float) -> Vector:
+        return x - rate * gradient
+
+    def memory(self) -> Any:
+        """The optimizer's state, as plain data."""
+        return None
+
+    def recall(self, memory: Any) -> None:
+        pass

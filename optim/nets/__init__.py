@@ -1,0 +1,1 @@
+"""PyTorch models. Only `task.py` may be imported where PyTorch is absent."""

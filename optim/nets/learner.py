@@ -1,0 +1,155 @@
+"""A node's share of a task, and its module and optimizer."""
+
+import math
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..custom import UserCodeError, call
+from ..learners import Learner, More, Stint
+from ..objectives import Trainable
+from ..vectors import Array, Indices, Vector
+from .rows import on_device
+from .scores import Examiner
+from .weights import Weights, flat, plain, tensors, views
+from .workshop import make_module, with_threads
+
+
+class Share(Trainable):
+    def __init__(self, examiner: Examiner, name: str, own: Indices, mean_rows: float) -> None:
+        self.examiner, self.shop, self.name = examiner, examiner.shop, name
+        self.own, self.mean_rows = own, mean_rows
+        self.dim, self.rows, self.extra = self.shop.size, len(own), len(self.shop.buffers)
+        self.scored_rows = examiner.effort
+
+    def learner(self, batch: int | None, rng: np.random.Generator) -> Learner:
+        return NetLearner(self, batch, rng)
+
+    def initial(self) -> tuple[Vector, Vector]:
+        return self.shop.first(), self.shop.buffers
+
+    def module(self, x: Vector, buffers: Vector) -> Any:
+        (weights := Weights(make_module(self.shop.task, self.shop.seed))).write(x, buffers)
+        return weights.module
+
+    def alone(self, threads: int) -> AbstractContextManager[None]:
+        return with_threads(threads)
+
+    def work_in_threads(self, threads: int, seed: int) -> None:
+        self.shop.repeatable = False
+        torch.set_num_threads(threads)
+        torch.manual_seed(seed)
+
+    def scores(self, x: Vector, buffers: Vector) -> Array:
+        return self.examiner(x, buffers)
+
+    def passes_each(self, batch: int | None) -> float:
+        return min(batch or self.rows, self.rows) / self.mean_rows
+
+
+class NetLearner(Learner):
+    """Rows come in shuffled rounds, as from a DataLoader with `shuffle` and `drop_last`."""
+
+    def __init__(self, share: Share, batch: int | None, rng: np.random.Generator) -> None:
+        self.share, self.shop, self.rng = share, share.shop, rng
+        self.who = f"node {share.name}: the task's"
+        self.batch = min(batch or share.rows, share.rows)
+        self.weight, self._passes = share.rows / share.mean_rows, share.passes_each(batch)
+        self.weights = Weights(module := make_module(self.shop.task, self.shop.seed))
+        self.tensors = len(self.weights.parameters)
+        make = self.shop.task.optimizer
+        self.optimizer = call(f"{self.who} optimizer", make, list(module.parameters()))
+        groups = getattr(self.optimizer, "param_groups", None) or [{"params": []}]
+        if not set(map(id, self.weights.parameters)) & {id(p) for g in groups for p in g["params"]}:
+            raise UserCodeError(
+                "the task's optimizer must make an optimizer of the parameters that it is given"
+            )
+        self.rates = [group.get("lr") for group in groups]
+        self.left: Indices = share.own[:0]
+
+    def initial(self) -> tuple[Vector, Vector]:
+        return self.share.initial()
+
+    def _set_rate(self, rate: float, done: float) -> None:
+        if (schedule := self.shop.task.rate) is not None:
+            factor = call(f"{self.who} rate", lambda: float(schedule(done)))
+            if not 0 <= factor < math.inf:
+                raise UserCodeError(f"the task's rate gave {factor} at {done:g}")
+            rate *= factor
+        for group, usual in zip(self.optimizer.param_groups, self.rates, strict=True):
+            if usual is not None:
+                group["lr"] = usual * rate
+
+    def _backward(self) -> None:
+        if len(self.left) < self.batch:
+            own = self.share.own
+            self.left = own if self.batch == len(own) else self.rng.permutation(own)
+        rows, self.left = self.left[: self.batch], self.left[self.batch :]
+        (batch,) = self.shop.train.batches(rows)
+        inputs, labels = on_device(batch, self.weights.device)
+        output = call(f"{self.who} model", self.weights.module, inputs)
+        loss = call(f"{self.who} loss", self.shop.task.loss, output, labels)
+        call(f"{self.who} loss", loss.backward)
+
+    def _step(self) -> None:
+        call(f"{self.who} optimizer", self.optimizer.step)
+        self._clear()
+
+    def _clear(self) -> None:
+        for parameter in self.weights.parameters:
+            parameter.grad = None
+
+    def steps(self, x: Vector, buffers: Vector, rate: float, done: float, more: More) -> Stint:
+        self.weights.write(x, buffers)
+        self._set_rate(rate, done)
+        count = 0
+        with self.shop.drawing(self.rng), torch.enable_grad():
+            while more(count):
+                self._backward()
+                self._step()
+                count += 1
+        change = self.weights.change_from(x)
+        return Stint(change, flat(self.weights.buffers), count, count * self._passes)
+
+    def gradient(self, x: Vector, buffers: Vector) -> Stint:
+        self.weights.write(x, buffers)
+        with self.shop.drawing(self.rng), torch.enable_grad():
+            self._backward()
+        parameters = self.weights.parameters
+        used = np.array([p.grad is not None for p in parameters], np.float32)
+        gradient = flat([0 * p if p.grad is None else p.grad.to_dense() for p in parameters])
+        self._clear()
+        return Stint(gradient, flat(self.weights.buffers), 1, self._passes, used)
+
+    def apply(self, x: Vector, gradient: Vector, used: Vector, rate: float, done: float) -> Vector:
+        self.weights.write(x, None)
+        self._set_rate(rate, done)
+        for (tensor, part), count in zip(
+            views(gradient, self.weights.parameters), used, strict=True
+        ):
+            if count:
+                tensor.grad = torch.empty_like(tensor).copy_(part)
+        self._step()
+        return flat(self.weights.parameters)
+
+    def memory(self) -> Any:
+        return plain(self.optimizer.state_dict())
+
+    def recall(self, memory: Any) -> None:
+        self.optimizer.load_state_dict(tensors(memory))
+
+    def __keep__(self) -> Any:
+        """The module's weights come from the method before each use, so only its buffers count."""
+        buffers = plain(dict(self.weights.module.named_buffers()))
+        return self.share, self.batch, self.rng, self.left, buffers, self.memory()
+
+    def __restore__(self, kept: Any) -> None:
+        share, batch, rng, left, buffers, memory = kept
+        NetLearner.__init__(self, share, batch, rng)
+        self.left = left
+        for name, value in tensors(buffers).items():
+            owner, _, leaf = name.rpartition(".")
+            setattr(self.weights.module.get_submodule(owner), leaf, value.to(self.weights.device))
+        self.recall(memory)

@@ -1,0 +1,113 @@
+"""A model's loss and accuracy, as one row of numbers. A sample carries these, and not the model."""
+
+import contextlib
+import zlib
+from math import nan
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..custom import UserCodeError, call
+from ..vectors import Array, Indices, Vector
+from .rows import Rows, on_device
+from .weights import views
+from .workshop import Workshop, seeded
+
+TRAIN_ROWS = 1000  # that stand for the train set in `loss`
+CHUNK, MAX_CLASSES, REMEMBERED = 256, 1000, 16
+
+
+def guesses(output: Any, labels: Any) -> tuple[Any, Any, int] | None:
+    """The predicted classes, the true ones and how many there can be, if this is classification."""
+    if not (isinstance(output, torch.Tensor) and isinstance(labels, torch.Tensor)):
+        return None
+    if output.numel() == labels.numel() == len(labels) and ((labels == 0) | (labels == 1)).all():
+        return output.flatten().float(), labels.flatten().long(), 0  # scores, still to be cut
+    if output.dim() < 2 or output.shape[1] < 2:
+        return None
+    if labels.shape == output.shape and output.dim() == 2 and (labels.sum(1) == 1).all():
+        if ((labels == 0) | (labels == 1)).all():
+            return output.argmax(1), labels.float().argmax(1), output.shape[1]
+    elif not labels.is_floating_point():
+        for axis in (1, output.dim() - 1):
+            if labels.shape == output.shape[:axis] + output.shape[axis + 1 :]:
+                return output.argmax(axis).flatten(), labels.flatten().long(), output.shape[axis]
+    return None
+
+
+class Examiner:
+    """A row is the loss, the test loss, the accuracy and each class's accuracy; NaN where there is none."""
+
+    def __init__(self, shop: Workshop) -> None:
+        self.shop, rows = shop, np.arange(len(shop.train))
+        self.test: tuple[Rows, Indices] | None = None
+        if shop.held is not None:
+            self.test, rows = (shop.train, shop.held), np.setdiff1d(rows, shop.held)
+        elif shop.task.test is not None:
+            self.test = (test := Rows(shop.task.test, "test")), np.arange(len(test))
+        self.some = np.sort(np.random.default_rng(0).permutation(rows)[:TRAIN_ROWS])
+        self.effort = len(self.some) + (len(self.test[1]) if self.test else 0)  # in rows
+        self._known: dict[tuple[int, int], Array] = {}
+
+    def __call__(self, x: Vector, buffers: Vector) -> Array:
+        """Nodes on the tree have the same model, which is scored once."""
+        key = zlib.crc32(x), zlib.crc32(buffers)
+        if key not in self._known:
+            if len(self._known) >= REMEMBERED:
+                del self._known[next(iter(self._known))]
+            with seeded(0) if self.shop.repeatable else contextlib.nullcontext():
+                self._known[key] = self._score(x, buffers)
+        return self._known[key]
+
+    def _score(self, x: Vector, buffers: Vector) -> Array:
+        spare = self.shop.spare
+        spare.module.eval()
+        # The module borrows the vector, so that scoring holds no copy of the model.
+        for tensor, part in views(x, spare.parameters):
+            tensor.data = part.to(tensor.device, tensor.dtype)
+        for tensor, part in views(buffers, spare.buffers):
+            tensor.copy_(part)
+        try:
+            with torch.no_grad():
+                loss = self._over(self.shop.train, self.some)[0]
+                test_loss, found = self._over(*self.test) if self.test else (nan, [None])
+        finally:
+            for tensor in spare.parameters:
+                tensor.data = tensor.new_zeros(()).expand(tensor.shape)
+        return np.array([loss, test_loss, *_accuracies(found)])
+
+    def _over(self, dataset: Rows, rows: Indices) -> tuple[float, list[Any]]:
+        spare, total, found = self.shop.spare, 0.0, []
+        for at in range(0, len(rows), CHUNK):
+            for batch in dataset.batches(rows[at : at + CHUNK]):
+                inputs, labels = on_device(batch, spare.device)
+                output = call("the task's model", spare.module, inputs)
+                loss = call("the task's loss", self.shop.task.loss, output, labels)
+                if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
+                    raise UserCodeError("the task's loss must return a tensor of one number")
+                total += float(loss) * _length(labels)
+                found.append(guesses(output, labels))
+        return total / len(rows), found
+
+
+def _length(batch: Any) -> int:
+    while isinstance(batch, dict) or (isinstance(batch, list) and not isinstance(batch[0], str)):
+        batch = next(iter(batch.values())) if isinstance(batch, dict) else batch[0]
+    return len(batch)
+
+
+def _accuracies(found: list[Any]) -> list[float]:
+    if None in found:
+        return [nan]
+    guessed, true = (torch.cat([each[k] for each in found]).cpu().numpy() for k in (0, 1))
+    if not (classes := max(each[2] for each in found)):
+        are_chances = bool(((guessed >= 0) & (guessed <= 1)).all())
+        guessed, classes = guessed > 0.5 * are_chances, 2
+    counted = (true >= 0) & (true < classes)  # others are marked to be ignored
+    right, true = (guessed == true)[counted], true[counted]
+    if classes > MAX_CLASSES or not len(true):
+        return [float(right.mean()) if len(true) else nan]
+    sizes = np.bincount(true, minlength=classes)
+    shares = np.bincount(true, right, classes) / np.where(sizes, sizes, nan)
+    return [float(right.mean()), *shares]

@@ -1,0 +1,51 @@
+"""The trained model of a run folder, in safetensors."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ..experiment.options import gather
+from ..experiment.user_code import describe_code
+from ..inputs.errors import InputError
+from ..node.objectives import require_torch
+from ..node.user_code import load_code
+from ..optim.custom import UserCodeError
+from ..optim.objectives import Trainable
+from ..optim.vectors import Vector
+
+MODEL = "model.safetensors"
+
+
+def save_model(folder: Path, share: Trainable, x: Vector, buffers: Vector) -> None:
+    """Every key of the state dict is there, tied ones too, so that `load_state_dict` takes it."""
+    from safetensors.torch import save_file
+
+    state, seen = {}, set()
+    for name, tensor in share.module(x, buffers).state_dict().items():
+        if hasattr(tensor, "untyped_storage"):
+            place = tensor.untyped_storage().data_ptr()
+            state[name] = (tensor.clone() if place in seen else tensor).cpu().contiguous()
+            seen.add(place)
+    save_file(state, draft := folder / f".{MODEL}.tmp")
+    os.replace(draft, folder / MODEL)
+
+
+def load_model(folder: Path | None, module: Any) -> Any:
+    if folder is None or not (folder / MODEL).exists():
+        raise InputError(
+            f"{folder or 'the run'} has no {MODEL}: its problem is no TorchTask, or it did not get "
+            "to save one"
+        )
+    try:
+        require_torch()
+        from safetensors.torch import load_file
+
+        from ..optim.nets.workshop import make_module
+
+        if module is None:
+            options = gather(folder, {})
+            module = make_module(load_code(describe_code(options, "problem", 0)), options.seed)
+    except UserCodeError as error:
+        raise InputError(str(error)) from None
+    module.load_state_dict(module.state_dict() | load_file(folder / MODEL))
+    return module.eval()

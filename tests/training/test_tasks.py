@@ -1,0 +1,130 @@
+import json
+
+import pytest
+import torch
+from helpers import EXAMPLES, background, cli, dataset
+from safetensors.torch import load_file
+from tasks import accuracy, blobs, first_model, network, task
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+from torch.utils import data
+
+import lossnet
+
+QUICK = {"graph": "cycle:3", "batch": 16, "epochs": 10, "local_steps": 5}
+
+
+class Odd(nn.Module):
+    """Tied, frozen and unused weights, a mask, a counter, and a dict for an input."""
+
+    def __init__(self):
+        super().__init__()
+        self.frozen, self.unused = nn.Linear(6, 6).requires_grad_(False), nn.Linear(2, 2)
+        self.a, self.b, self.out = nn.Linear(6, 6), nn.Linear(6, 6), nn.LazyLinear(4)
+        self.b.weight = self.a.weight
+        self.register_buffer("mask", torch.tensor([0, 0, 0, -torch.inf]))
+        self.register_buffer("third", torch.tensor(1 / 3))
+        self.register_buffer("count", torch.tensor(7))
+
+    def forward(self, given):
+        return self.out(self.b(self.a(self.frozen(given["x"])).tanh()))
+
+
+@pytest.mark.parametrize("method", ["all-reduce", "paced"])
+def test_a_model_with_odd_parts_keeps_them(method):
+    rows = [({"x": x}, int(y)) for x, y in blobs(120)]
+    decayed = lambda p: torch.optim.AdamW(p, lr=0.02, weight_decay=0.1)  # noqa: E731
+    given = task(model=Odd, train=rows, test=rows, optimizer=decayed)
+    result = lossnet.simulate(problem=given, method=method, graph="cycle:3", batch=8, epochs=20)
+    model, first = result.model(), first_model(given)
+    assert model.a.weight is model.b.weight and result.accuracy > 0.8
+    for name in ("frozen.weight", "unused.weight", "mask", "third", "count"):
+        assert torch.equal(model.state_dict()[name], first.state_dict()[name]), name
+    model.load_state_dict(load_file(result.folder / "model.safetensors"))
+
+
+def test_a_module_that_exists_is_not_trained_in_place():
+    module = network()
+    before = module[0].weight.clone()
+    result = lossnet.simulate(problem=task(model=lambda: module), **QUICK)
+    assert torch.equal(module[0].weight, before) and result.accuracy > 0.8
+    assert accuracy(lossnet.load(result.folder).model(network()), task().test) == result.accuracy
+
+
+def test_regression_is_measured_by_its_loss():
+    inputs = blobs(90).tensors[0]
+    rows = data.TensorDataset(inputs, inputs.sum(1, keepdim=True))
+    given = task(model=lambda: nn.Linear(6, 1), loss=nn.MSELoss(), train=rows, test=None)
+    result = lossnet.simulate(problem=given, method="fedavg", **QUICK, split="sorted", test="20%")
+    assert (
+        result.accuracy is None and result.error == result.test_loss < result.curve["error"][0] / 10
+    )
+    assert result.measure == "test loss"
+
+
+def test_one_logit_is_two_classes():
+    inputs, labels = blobs(200, classes=2).tensors
+    rows = data.TensorDataset(inputs, labels[:, None].float())
+    given = task(model=lambda: nn.Linear(6, 1), loss=nn.BCEWithLogitsLoss(), train=rows, test=rows)
+    result = lossnet.simulate(problem=given, **QUICK)
+    assert result.accuracy == ((result.model()(inputs)[:, 0] > 0) == labels).double().mean()
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "why"),
+    [
+        ({}, {"method": "admm"}, "admm needs a strongly convex problem.*paced"),
+        ({}, {"method": "nids"}, "cannot train a task"),
+        ({}, {"tol": 1e-3}, "give --accuracy"),
+        ({}, {"l2": 1}, "takes no --l2"),
+        ({}, {"split": "column:a"}, "no columns"),
+        ({"test": None}, {"accuracy": 0.9}, "needs the task's test set"),
+        ({"rate": lambda done: 1}, {}, "--epochs or --max-units"),
+        ({"train": [blobs(9)] * 2}, {}, "2 train sets for 3 nodes"),
+        ({"train": data.DataLoader(blobs(9))}, {}, "is a DataLoader"),
+        ({"train": data.TensorDataset(torch.ones(9))}, {}, "must be a pair"),
+        ({"model": lambda: nn.Linear(5, 4)}, {}, "shapes cannot be multiplied"),
+        ({"loss": nn.CrossEntropyLoss(reduction="none")}, {}, "one number"),
+    ],
+)
+def test_bad_input_is_refused(changes, options, why):
+    with pytest.raises(lossnet.InputError, match=why):
+        lossnet.simulate(problem=task(**changes), graph="cycle:3", **options)
+
+
+def test_the_example_trains_on_workers_that_join(monkeypatch):
+    monkeypatch.setenv("LOSSNET_SECRET", "a secret for this test")
+    flags = "--graph", "cycle:3", "--batch", 32, "--accuracy", "70%", "--time-unit", 0, "--json"
+    where = "--listen", "127.0.0.1:0", "--workers", 1, "--tensorboard", "--out", "out"
+    with background("run", "--problem", f"{EXAMPLES}/digits.py:task", *flags, *where) as process:
+        address = process.stderr.readline().split()[-1]
+        assert cli("worker", "--join", address).returncode == 0
+        result = json.loads(process.communicate(timeout=100)[0])
+    assert result["status"] == "converged" and result["accuracy"] >= 0.7
+    assert not lossnet.load("out").model().training
+    shown = EventAccumulator("out").Reload().Scalars("accuracy")
+    assert [s.value for s in shown] == pytest.approx(lossnet.load("out").curve["accuracy"])
+
+
+def test_a_comparison_and_its_report():
+    how = {"methods": "fedavg,paced", "simulate": True, "seeds": 1, "jobs": 1}
+    compared = lossnet.compare(problem=task(), **QUICK, **how, straggler_nodes=[1], slowdown=5)
+    waiting, paced = compared.summary
+    assert paced["ran"] < waiting["ran"] and min(paced["accuracy"], waiting["accuracy"]) > 0.8
+    assert "At the end, the best is" in compared.report.read_text()
+    assert list((compared.folder / "report-figures").glob("worst_class*.png"))
+
+
+def test_the_plan_gives_the_models_size():
+    facts = lossnet.plan(problem=task(), graph="cycle:4")
+    assert facts["method"] == "paced" and facts["model"]["parameters"] == 7 * 12 + 13 * 4
+
+
+def test_epochs_and_accuracy_also_end_a_run_on_a_table():
+    how = {"problem": "logistic", "data": dataset("breast_cancer")[0], "target": "target"}
+    how |= {"graph": "cycle:4", "method": "nids", "test": "20%", "split": "sorted"}
+    ended = lossnet.simulate(**how, epochs=5)
+    assert ended.status == "finished" and 5 <= ended.passes <= 6
+    reached = lossnet.simulate(**how, accuracy=0.9)
+    assert reached.converged and reached.accuracy >= 0.9
+    assert (reached.curve["accuracy"][reached.curve["units"] < reached.units_to_tol] < 0.9).all()
