@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from lossnet.methods.parameters import Parameter
     from lossnet.optim.nets.task import TorchTask
     from lossnet.optim.rules import UpdateRule
+    from lossnet.peer.api import AsyncPeer, Peer
     from lossnet.results.reading import load
     from lossnet.results.result import Result
     from lossnet.study.api import plan, run, simulate
@@ -23,12 +24,14 @@ if TYPE_CHECKING:
     from lossnet.study.report.build import report
 
 __all__ = [
+    "AsyncPeer",
     "BroadcastMethod",
     "EdgeLockMethod",
     "InputError",
     "Method",
     "NodeLockMethod",
     "Parameter",
+    "Peer",
     "Result",
     "RoundMethod",
     "TorchTask",
@@ -52,6 +55,8 @@ _HOMES = {
     "NodeLockMethod": "methods.base",
     "RoundMethod": "methods.base",
     "TreeMethod": "methods.base",
+    "AsyncPeer": "peer.api",
+    "Peer": "peer.api",
     "Result": "results.result",
     "TorchTask": "optim.nets.task",
     "UpdateRule": "optim.rules",

@@ -11,11 +11,13 @@ import common
 import convergence
 import datasets
 import machine
-import peer
+import peers
 import physical
 import training
 import tree
 from rows import noted
+
+import peer
 
 SECTIONS = {
     "units": convergence.units,
@@ -33,6 +35,8 @@ SECTIONS = {
     "batchnorm": training.batchnorm,
     "steps": training.steps,
     "large": training.large,
+    "averages": peers.averages,
+    "fits": peers.fits,
     "plan": convergence.plan,
     "regions": physical.regions,
     "geant": physical.geant,

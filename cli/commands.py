@@ -19,6 +19,14 @@ def dispatch(argv: list[str], launched: float) -> int:
     try:
         if args.command == "worker":
             _worker(args)
+        if args.command == "peer":
+            from .peer import run_peer
+
+            with redirect_stdout(sys.stderr):
+                text, code = run_peer(args)
+            if text:
+                _show(text)
+            return code
         if args.command == "methods":
             from ..methods.catalogue import listed
             from .summary import of_methods
@@ -99,7 +107,7 @@ def _experiment(
 
 def _worker(args: argparse.Namespace) -> NoReturn:
     from ..coordinator.cluster import worker_process
-    from ..coordinator.cluster.launchers.secret import await_secret, read_secret
+    from ..inputs.secret import await_secret, read_secret
     from ..protocol.orders import Boot
 
     try:

@@ -3,12 +3,14 @@
 import argparse
 import re
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import Field, fields
 from importlib.metadata import version
 from itertools import takewhile
+from typing import Any
 
 from ..experiment import values
 from ..experiment.options import Options
+from ..peer.options import FIT_METHODS, OWN, SHARED, TOL
 
 _COMMANDS = {
     "run": "run on worker processes over TCP",
@@ -37,19 +39,55 @@ def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
     titles = dict.fromkeys(option.metadata["group"] for option in fields(Options))
     groups = {title: parser.add_argument_group(title) for title in titles}
     for option in fields(Options):
-        about = option.metadata
-        if about["group"] == "compare" and command != "compare":
-            continue
-        flag, group = f"--{option.name.replace('_', '-')}", groups[about["group"]]
-        text = about["help"].replace("%", "%%")
-        if default := option.default:
-            shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
-            text += f" (default: {'on' if default is True else shown})"
-        if about["parse"] is values.flag:
-            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
-        else:
-            action = "append" if about["parse"] in values.REPEATABLE else "store"
-            group.add_argument(flag, action=action, metavar=about["hint"], help=text)
+        if option.metadata["group"] != "compare" or command == "compare":
+            _add_flag(groups[option.metadata["group"]], option)
+
+
+def _add_flag(group: Any, option: "Field[Any]") -> None:
+    about, flag = option.metadata, f"--{option.name.replace('_', '-')}"
+    text = about["help"].replace("%", "%%")
+    if default := option.default:
+        shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
+        text += f" (default: {'on' if default is True else shown})"
+    if about["parse"] is values.flag:
+        group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+    else:
+        action = "append" if about["parse"] in values.REPEATABLE else "store"
+        group.add_argument(flag, action=action, metavar=about["hint"], help=text)
+
+
+def _add_peer(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the group").add_argument
+    add("--name", required=True, help="unlike every other peer's")
+    add("--peers", required=True, metavar="N", help="how many to wait for, this one included")
+    add(
+        "--listen",
+        metavar="HOST:PORT",
+        help="where others may call; without it, this peer only dials",
+    )
+    add(
+        "--neighbour",
+        action="append",
+        default=[],
+        metavar="HOST:PORT",
+        help="repeatable: a peer to dial",
+    )
+    add("--secret-file", metavar="FILE", help="or set LOSSNET_SECRET")
+    add("--quorum", metavar="N", help="how many must remain (default: a majority)")
+    add(
+        "--patience",
+        metavar="TIME",
+        help="the silence after which a peer is left out (default: 10s)",
+    )
+    add("--timeout", metavar="TIME", help="give up after this long (default: never)")
+    add("--advertise", metavar="HOST[:PORT]", help="what others should call, if not what they see")
+    add("--tls", choices=("auto", "on", "off"), default="auto", help="auto is on off loopback")
+    fit = parser.add_argument_group("the fit")
+    fit.add_argument("--method", metavar="NAME", help=f"{', '.join(FIT_METHODS)} (default: relay)")
+    fit.add_argument("--tol", metavar="X", help=f"the squared relative distance (default: {TOL:g})")
+    for option in fields(Options):
+        if option.name in {*OWN, *SHARED, "json"} - {"method", "tol"}:
+            _add_flag(fit, option)
 
 
 def build_parser(own_flags: Sequence[str] = ()) -> argparse.ArgumentParser:
@@ -76,6 +114,8 @@ def build_parser(own_flags: Sequence[str] = ()) -> argparse.ArgumentParser:
     report.add_argument(
         "--out", metavar="FILE.html", help="default: report.html in the first folder"
     )
+
+    _add_peer(commands.add_parser("peer", help="fit a model with other sites, and no coordinator"))
 
     worker = commands.add_parser("worker", help="a worker started by someone else's launcher")
     worker.add_argument("--join", required=True, metavar="HOST:PORT", help="the coordinator")

@@ -11,20 +11,7 @@ from ..results.model import MODEL
 from ..results.result import Result
 from ..study.comparison import Comparison
 from ..study.summary import figure, summary_table, winners
-from .text import columns, indented
-
-
-def _coefficient(name: str, value: float) -> str:
-    numbered = not any(map(str.isalpha, name))
-    return f"column {name} = {value:.6g}" if numbered else f"{name} {value:.6g}"
-
-
-def _answer(x: Any, coefficients: dict[str, Any] | None) -> str:
-    if coefficients and all(isinstance(value, float) for value in coefficients.values()):
-        return listing((_coefficient(*pair) for pair in coefficients.items()), 12)
-    return listing((f"{value:.6g}" for value in x[:8]), 8) + f", … ({len(x):,} in all)" * (
-        len(x) > 8
-    )
+from .text import answer, columns, indented
 
 
 def _when(seconds: float | None, units: float | None) -> str:
@@ -126,12 +113,12 @@ def of_run(result: Result) -> str:
             [
                 "part",
                 f"{some_nodes(part['nodes'], len(result.nodes), 5)}; "
-                + _answer(part["x"], part["coefficients"]),
+                + answer(part["x"], part["coefficients"]),
             ]
         )
     if len(result.x) and not result.parts:
         settled = result.status in ("converged", "finished")
-        rows.append(["answer" if settled else "estimate", _answer(result.x, result.coefficients)])
+        rows.append(["answer" if settled else "estimate", answer(result.x, result.coefficients)])
     rows += [["read", printable(text)] for text in result.read]
     rows += [["fitted", printable(text)] for text in in_words(result.fitted)]
     if result.folder and (result.folder / MODEL).exists():

@@ -1,7 +1,7 @@
 """DiLoCo at the pace of the median node: nobody waits for a slow one, and its data still counts.
 
 a round lasts as long as the median node's H steps
-a node that managed h < H of them sends √(H/h)·Δ
+a node that managed h < H of them sends √(H/h)·Δ, with the mean of those factors held to 1.25
 a step that outlasts the round counts in a later one
 """
 

@@ -18,6 +18,12 @@ from .sampler import Estimate, Sampler
 from .tuning import Facts, Tuning
 
 USUAL_STEPS = 20
+MOST_BOOST = 1.25  # of the mean; an outer step with momentum 0.8 is stable up to 1.38
+
+
+def divisor(weight: float, boosted: float) -> float:
+    """Of the weighted changes. Where local steps settle, a boost would overshoot the point where they do."""
+    return max(weight, boosted / MOST_BOOST)
 
 
 def local_steps(default: int | None) -> Parameter:
@@ -101,18 +107,22 @@ class LocalMethod(Trains, TreeMethod):
     def term(self, stint: Stint | None, step_time: float) -> tuple[float, Vector]:
         """The factor on the stint's change, and the numbers that travel whole beside it."""
         weight, notes = self.learner.weight, self.notes(stint, step_time)
-        head, moved, factor = [1, self.clock, weight, 0, 0], 0 * self.buffers, 0.0
+        head, moved, factor = [1, self.clock, weight, 0, 0, 0], 0 * self.buffers, 0.0
         if stint is not None:
-            head[3:], moved = (weight, stint.passes), weight * (stint.buffers - self.buffers)
             factor = weight * self.boost(stint.steps)
+            head[3:], moved = (
+                (factor, weight, stint.passes),
+                weight * (stint.buffers - self.buffers),
+            )
         return factor, np.concatenate([head, moved, notes], dtype=self.x.dtype)
 
     def update(self, total: Payload) -> None:
         change, rest = total
-        (members, clocks, weight, stepped, passes), size = rest[:5].tolist(), len(self.buffers)
-        self.x = self.move(change / weight, rest[5 + size :])
+        members, clocks, weight, boosted, stepped, passes = rest[:6].tolist()
+        moved, notes = np.split(rest[6:], [len(self.buffers)])
+        self.x = self.move(change / divisor(weight, boosted), notes)
         # A plain mean, since momentum could make a variance negative.
-        self.buffers = self.buffers + rest[5 : 5 + size] / (stepped or 1.0)
+        self.buffers = self.buffers + moved / (stepped or 1.0)
         self.passes, self.common_clock = self.passes + passes / self.node.nodes, clocks / members
 
     def shared(self) -> Payload:

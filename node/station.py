@@ -37,6 +37,7 @@ class Station:
         self._estimates: dict[Agent, asyncio.Future[Estimate]] = {}
         self._known: dict[Agent, Estimate] = {}
         self._scorer: ThreadPoolExecutor | None = None  # for a task
+        self._timed: dict[float, tuple[float, float]] = {}  # by the rows of a step
         self._scoring = False
         self._scored: dict[Agent, Any] = {}  # the models behind the latest fresh sample
         self._lines = 0
@@ -53,7 +54,10 @@ class Station:
     ) -> reports.NodeFacts:
         """Where the coordinator has the data too, it need not be `told` σ and L."""
         agent = self.mesh.add(spec, objective, method)
-        seconds, longest = probe.work_seconds(method, agent.method)
+        rows = min(self.mesh.settings.batch or inf, objective.rows)
+        if not isinstance(objective, Trainable) or rows not in self._timed:
+            self._timed[rows] = probe.work_seconds(method, agent.method)
+        seconds, longest = self._timed[rows]
         if isinstance(objective, Trainable):
             self._scorer = self._scorer or ThreadPoolExecutor(1)
             agent.offload = self._offloaders[agent] = Offloader(self.clock.now, seconds, -1.0)

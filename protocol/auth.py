@@ -47,6 +47,11 @@ class Greeting:
         self._nonce = secrets.token_bytes(16)
         self._nonces: tuple[bytes, bytes] | None = None
 
+    @property
+    def unanswered(self) -> bool:
+        """This end has called and given its proof, and has had none back."""
+        return self.calling and self._nonces is not None and not self.done
+
     def opening(self) -> bytes:
         return b"" if self.calling else head(("lossnet", VERSION, self._nonce))
 

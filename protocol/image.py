@@ -13,7 +13,7 @@ import builtins
 import re
 import sys
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from enum import Enum
 from functools import cached_property, lru_cache, partial
 from importlib import import_module
@@ -26,7 +26,7 @@ from types import (
     MemberDescriptorType,
     MethodType,
 )
-from typing import Any
+from typing import Any, cast
 
 import msgpack
 import msgspec
@@ -47,8 +47,8 @@ class NotKept(Exception):
 
 
 @lru_cache(maxsize=256)
-def _slots(cls: type) -> dict[str, Any]:
-    found = (item for base in cls.__mro__ for item in vars(base).items())
+def _slots(cls: Hashable) -> dict[str, Any]:
+    found = (item for base in cast(type, cls).__mro__ for item in vars(base).items())
     return {name: slot for name, slot in found if isinstance(slot, MemberDescriptorType)}
 
 
@@ -108,7 +108,7 @@ class _Writer:
         return "array", *layout, at, order, value.flags.writeable
 
     def entry(self, value: Any) -> tuple[Any, ...]:
-        cls = type(value)
+        cls: Any = type(value)
         if id(value) in self.names:
             return "anchor", self.names[id(value)]
         if cls in (list, set, tuple, frozenset):
@@ -264,7 +264,7 @@ class _Reader:
         made = self.value([number])
         kind, *parts = map(self.value, self.entries[number])
         if kind == "object":
-            slots = _slots(type(made))
+            slots = _slots(made.__class__)
             for name, value in zip(parts[1::2], parts[2::2], strict=True):
                 slots[name].__set__(made, value) if name in slots else vars(made).update(
                     {name: value}

@@ -1,6 +1,8 @@
 """What a wave carries: a node's term, cut into pieces, and the total that the wave makes of all terms."""
 
-from collections.abc import Callable
+from bisect import bisect
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any, Generic, TypeVar
 
 import msgspec
@@ -90,6 +92,31 @@ class Scaled(Sum):
 
     def own(self, piece: int) -> Any:
         return self.factor * super().own(piece)
+
+
+class Gathered(Sum):
+    """`factor` times several arrays in a row, which are never joined."""
+
+    def __init__(self, arrays: Sequence[Any], dtype: Any, factor: float) -> None:
+        self.starts = [0, *accumulate(array.size for array in arrays)]
+        super().__init__(arrays, self.starts[-1], dtype)
+        self.factor = factor
+
+    def own(self, piece: int) -> Any:
+        span = self.span(piece)
+        value = (np.empty if self.factor else np.zeros)(span.stop - span.start, self.total.dtype)
+        k = bisect(self.starts, span.start) - 1
+        while self.factor and k < len(self.vector) and (start := self.starts[k]) < span.stop:
+            array, low, high = (
+                self.vector[k],
+                max(span.start, start),
+                min(span.stop, self.starts[k + 1]),
+            )
+            flat = array.reshape(-1) if array.flags.c_contiguous else array.flat
+            part = value[low - span.start : high - span.start]
+            np.multiply(flat[low - start : high - start], self.factor, out=part, dtype=value.dtype)
+            k += 1
+        return value
 
 
 class Coded(Scaled):

@@ -89,6 +89,10 @@ class Tree:
             self.awaited.remove(key)
             self._advance()
 
+    def release(self) -> None:
+        """Forget the wave that has ended, where no link is ever taken up again."""
+        self._last = None
+
     def needs(self, key: Hashable) -> bool:
         return key in self.branches or key in self.awaited
 

@@ -20,6 +20,7 @@ LAYERS = [
     "cli",
     "study",
     "coordinator",
+    "peer",
     "results",
     "experiment",
     "inputs",
@@ -52,6 +53,7 @@ def test_imports_point_down_and_make_no_circle():
     depth = {module: LAYERS.index(module.split(".")[1]) for module in graph}
     assert [(a, b) for a, b in graph.edges if depth[a] > depth[b]] == []
     assert list(nx.simple_cycles(graph)) == []
+    assert {a.split(".")[1] for a, b in graph.edges if ".peer." in b} == {"cli", "peer"}
 
 
 @pytest.mark.parametrize("folder", ["node.schedules", "methods", "protocol", "optim"])

@@ -13,6 +13,7 @@ import uvloop
 from ...experiment.estimate import advice, estimate_units
 from ...experiment.outline import MILLISECOND, Outline
 from ...experiment.plan import Plan
+from ...experiment.retune import Retuner
 from ...inputs.errors import InputError
 from ...protocol import orders, reports
 from ..checkpoints import Checkpoints
@@ -25,7 +26,6 @@ from .control_link import RunFailed, WorkerLost
 from .gossip import Gossip, merge
 from .launchers.base import Launcher
 from .overload import Review
-from .retune import Retuner
 from .slot import READY, Slot, ask_all
 from .time_unit import choose_unit, show
 from .workers import Workers

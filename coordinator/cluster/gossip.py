@@ -9,6 +9,7 @@ from time import monotonic, process_time
 import numpy as np
 from msgspec.structs import replace
 
+from ...experiment.retune import Retuner
 from ...inputs.errors import listing
 from ...optim.vectors import Array
 from ...protocol import image, orders, reports
@@ -19,7 +20,6 @@ from ..measure.training import MeanModel, TaskMeter
 from ..outcome import keep_model, save_progress
 from .control_link import RunFailed, WorkerLost
 from .inbox import Inbox
-from .retune import Retuner
 from .slot import READY, Slot, ask_all
 from .time_unit import Costs, sample_seconds
 from .workers import Workers

@@ -7,6 +7,7 @@ import ssl
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, cast
 
 from ...protocol import auth, codec
@@ -14,6 +15,7 @@ from ...protocol.framing import Body, Decoder, PeerError
 from .silence import watch_for_silence
 
 GREETING_SECONDS = 5.0
+UNANSWERED = "closed the connection at our proof"
 MAX_STRANGERS = 256  # connections that have not yet proved the secret
 
 
@@ -23,6 +25,10 @@ class Keys:
     server: ssl.SSLContext | None = None
     client: ssl.SSLContext | None = None
 
+    def towards(self, host: str) -> "Keys":
+        """Those for a connection with that address."""
+        return self
+
     @classmethod
     def make(cls, secret: bytes, tls: bool) -> "Keys":
         if not tls:
@@ -30,6 +36,17 @@ class Keys:
         from .tls import contexts  # cryptography is slow to import, and loopback runs skip it
 
         return cls(secret, *contexts(secret))
+
+
+class KeysByPlace(Keys):
+    """TLS with every address but loopback."""
+
+    def towards(self, host: str) -> Keys:
+        return self if is_loopback(host) else self._private
+
+    @cached_property
+    def _private(self) -> Keys:
+        return Keys.make(self.secret, tls=True)
 
 
 def is_loopback(host: str) -> bool:
@@ -71,6 +88,7 @@ class Channel(asyncio.BufferedProtocol):
         self.decoder = Decoder(auth.MAX_HEADER, 0)
         self.opened: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
         self.connected = self.closed = False
+        self.reads = 0
         self.on_drained: Callable[[], None] = lambda: None
         self._scratch = _scratch.memory
         self._in_body = False  # the read under way goes straight into a long body
@@ -130,6 +148,7 @@ class Channel(asyncio.BufferedProtocol):
         return self._scratch if room is None else room
 
     def buffer_updated(self, nbytes: int) -> None:
+        self.reads += 1
         try:
             if self._in_body:
                 frames = self.decoder.filled(nbytes)
@@ -143,7 +162,7 @@ class Channel(asyncio.BufferedProtocol):
             self.close(str(error))
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.close(explain(exc or ConnectionError()))
+        self.close(UNANSWERED if self.greeting.unanswered else explain(exc or ConnectionError()))
 
     def close(self, why: str) -> None:
         if self.closed:
@@ -166,7 +185,7 @@ async def dial(
     try:
         async with asyncio.timeout(GREETING_SECONDS):
             await asyncio.get_running_loop().create_connection(
-                lambda: channel, host, port, ssl=keys.client
+                lambda: channel, host, port, ssl=keys.towards(host).client
             )
             return await channel.opened
     except OSError as error:
@@ -208,16 +227,16 @@ class Listener:
                 oldest = next(iter(self._strangers))
                 del self._strangers[oldest]
                 oldest.cancel()
-            task = self._loop.create_task(self._admit(sock, f"{address[0]}:{address[1]}"))
+            task = self._loop.create_task(self._admit(sock, *address[:2]))
             self._strangers[task] = None
             task.add_done_callback(lambda done: self._strangers.pop(done, None))
 
-    async def _admit(self, sock: socket.socket, who: str) -> None:
+    async def _admit(self, sock: socket.socket, host: str, port: int) -> None:
         channel = Channel(self._keys.secret, None, self._on_open)
         try:
             async with asyncio.timeout(GREETING_SECONDS):
                 await self._loop.connect_accepted_socket(
-                    lambda: channel, sock, ssl=self._keys.server
+                    lambda: channel, sock, ssl=self._keys.towards(host).server
                 )
                 why = await channel.opened
         except OSError as error:
@@ -227,7 +246,7 @@ class Listener:
         if why is not None:
             channel.close(why)
             if self._socket.fileno() >= 0:
-                self._log(f"refused {who}: {why}")
+                self._log(f"refused {host}:{port}: {why}")
 
     def close(self) -> None:
         self._loop.remove_reader(self._socket.fileno())

@@ -1,5 +1,6 @@
 """A node's share of a task, and its module and optimizer."""
 
+import ctypes
 import math
 from contextlib import AbstractContextManager
 from typing import Any
@@ -15,6 +16,8 @@ from .rows import on_device
 from .scores import Examiner
 from .weights import Weights, flat, plain, tensors, views
 from .workshop import make_module, with_threads
+
+_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)  # glibc's
 
 
 class Share(Trainable):
@@ -110,6 +113,8 @@ class NetLearner(Learner):
                 self._backward()
                 self._step()
                 count += 1
+        if x.nbytes > 1 << 25 and _TRIM:  # or the freed gradients would count as one more copy
+            _TRIM(0)
         change = self.weights.change_from(x)
         return Stint(change, flat(self.weights.buffers), count, count * self._passes)
 

@@ -11,11 +11,15 @@ from pathlib import Path
 
 import atheris
 import msgpack
+import msgspec
 import numpy as np
 
 with atheris.instrument_imports(include=["lossnet"]):
     from lossnet.node.net.trunk import Trunk
     from lossnet.node.schedules.succession import Roll, Standing
+    from lossnet.peer.calls import Call
+    from lossnet.peer.group import Group
+    from lossnet.peer.roster import Roster
     from lossnet.protocol import (
         auth,
         codec,
@@ -23,6 +27,7 @@ with atheris.instrument_imports(include=["lossnet"]):
         lanes,
         messages,
         orders,
+        peers,
         reports,
         tree_messages,
     )
@@ -76,10 +81,21 @@ def on_the_tree(frames, term):
             tree.receive(1, tree_messages.decode(*frame))
 
 
+def among_peers(frames):
+    group = Group(Roster(peers.Card("a", 1, 0.0), 2, None, 10.0))
+    group.link_up(0.0, 2, peers.encode)
+    group.begin(0.0, Call(["average"], numbers=np.ones(1)))
+    with contextlib.suppress(PeerError):
+        for frame in frames:
+            message = peers.decode(*frame)
+            if 2 in group.sends and not isinstance(message, peers.Intro | peers.Gossip):
+                group.receive(1.0, 2, message)
+
+
 def feed(data):
     frames = []
     piece = data[0] % 40 + 1 if data else 1
-    decoder = Decoder(256, 64)
+    decoder = Decoder(256, 256)
     with contextlib.suppress(PeerError):
         for at in range(1, len(data), piece):
             for header, body in decoder.feed(data[at : at + piece]):
@@ -100,6 +116,7 @@ def feed(data):
         LOOP.run_until_complete(shared(frames))
         on_the_tree(frames, Sum(np.ones(2), 2, "f8"))
         on_the_tree(frames, Tally(ROLL, Roll.merged))
+        among_peers(frames)
 
 
 def trunk_frame():
@@ -115,7 +132,26 @@ def trunk_frame():
 
 ROLL = Roll.of(0, Standing(), ((2,),))
 HELLO = tree_messages.encode((tree_messages.HELLO, 0, (0, 0, 0, 1, 0, 0.0), None))
+CARD = peers.Card("b", 2, 1.0, ("::1", 7))
+ENTRY = peers.Entry("b", 2, 1, Call(["average"]).kind, False, b"")
+MEETING = [
+    (tree_messages.HELLO, 0, (9, 2, 0, 2, 0, 0.0), None),
+    *(
+        (tree_messages.PART, wave, (0, 0, 0.0), msgspec.msgpack.encode(record))
+        for wave, record in enumerate(
+            [
+                peers.Roll([peers.Seat(CARD, None)], {}, peers.Outcome(), False),
+                peers.Ballot([ENTRY], {}, bytes(8)),
+            ]
+        )
+    ),
+    peers.Waits((9, 2, 2), [2]),
+    peers.Bye(peers.Outcome(3, (9, 2, 1), [ENTRY], bytes(8))),
+]
 SEEDS = [
+    b"".join(map(peers.encode, MEETING)),
+    peers.encode(peers.Intro("b", 2, "0.2.0", "::1"))
+    + peers.encode(peers.Gossip((1, 2, 3), 1, b"x")),
     HELLO + tree_messages.encode((tree_messages.TOTAL, 0, (0, 2, 0.0), np.ones(2))),
     HELLO + tree_messages.encode((tree_messages.PART, 0, (0, 0, 0.0), msgpack.packb(ROLL))),
     trunk_frame(),

@@ -9,11 +9,11 @@ from msgspec.structs import asdict, astuple
 from ....experiment import values
 from ....experiment.outline import Outline
 from ....inputs.errors import InputError
+from ....inputs.secret import create_secret, read_secret
 from ....node.net.channel import is_loopback
 from ....node.user_code import fingerprint
 from ....protocol.specs import Reference, Source
 from .base import Launcher
-from .secret import create_secret, read_secret
 
 
 def _hidden_loopback(host: str) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""The secret that a coordinator shares with workers that someone else starts."""
+"""The secret that peers share, or a coordinator with workers that someone else starts."""
 
 import contextlib
 import os
@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from ....inputs.errors import InputError
+from .errors import InputError
 
 VARIABLE = "LOSSNET_SECRET"
 MIN_LENGTH = 16
@@ -17,7 +17,7 @@ def read_secret(file: str | None) -> bytes:
     if file is None:
         if VARIABLE not in os.environ:
             raise InputError(
-                f"coordinator and workers need a secret: give --secret-file or set {VARIABLE}"
+                f"all processes need the same secret: give --secret-file or set {VARIABLE}"
             )
         secret = os.fsencode(os.environ[VARIABLE])
     else:
@@ -28,6 +28,10 @@ def read_secret(file: str | None) -> bytes:
             secret = path.read_bytes()
         except OSError as error:
             raise InputError(f"cannot read the secret in {file}: {error.strerror}") from None
+    return checked_secret(secret)
+
+
+def checked_secret(secret: bytes) -> bytes:
     if len(secret := secret.strip()) < MIN_LENGTH:
         raise InputError(f"the secret needs at least {MIN_LENGTH} random characters")
     return secret

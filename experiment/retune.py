@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...experiment.plan import Plan
-from ...optim.rates import DUTY, Rates
-from ...optim.vectors import Array
+from ..optim.rates import DUTY, Rates
+from ..optim.vectors import Array
+from .plan import Plan
 
 IN_FLIGHT = 6  # exchanges that keep one worker busy; more of them only meet more refusals
 

@@ -1,0 +1,73 @@
+"""One process of a group that averages ten million float32 numbers: by lossnet, gloo or hivemind.
+
+It answers each line on stdin with the seconds of one average, and ends by printing how its memory grew.
+"""
+
+import json
+import resource
+import sys
+import time
+
+import numpy as np
+
+SIZE = 10_000_000
+
+
+def by_lossnet(rank, ports, value):
+    import lossnet
+
+    how = {"listen": f"127.0.0.1:{ports[rank]}", "neighbours": [f"127.0.0.1:{ports[0]}"]}
+    peer = lossnet.Peer(f"{rank:02}", peers=len(ports), secret="a benchmark's own secret", **how)
+    return lambda: peer.average(value)[0]
+
+
+def by_gloo(rank, ports, value):
+    import torch
+    import torch.distributed as dist
+
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"tcp://127.0.0.1:{ports[0]}", rank=rank, world_size=len(ports))
+
+    def average():
+        dist.all_reduce(tensor := torch.from_numpy(value).clone())
+        return tensor.div_(len(ports))[0]
+
+    return average
+
+
+def by_hivemind(rank, ports, value):
+    import hivemind
+    import torch
+
+    torch.set_num_threads(1)
+    first = [] if rank == 0 else [sys.stdin.readline().strip()]
+    dht = hivemind.DHT(first, host_maddrs=["/ip4/127.0.0.1/tcp/0"], start=True)
+    if rank == 0:
+        print(dht.get_visible_maddrs()[0], flush=True)
+    count = len(ports)
+    averager = hivemind.DecentralizedAverager(
+        [torch.from_numpy(value).clone()], dht, prefix="b", target_group_size=count,
+        min_group_size=count, min_matchmaking_time=5.0, start=True,
+    )  # fmt: skip
+
+    def average():
+        averager.step(timeout=120)
+        with averager.get_tensors() as tensors:
+            return tensors[0][0]
+
+    return average
+
+
+def peak():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+if __name__ == "__main__":
+    tool, rank, ports, size = json.loads(sys.argv[1])
+    value = np.zeros(size, np.float32)  # which takes no memory until it is filled
+    average, before = globals()[f"by_{tool}"](rank, ports, value), peak()
+    value[:] = rank
+    for _ in sys.stdin:
+        began = time.perf_counter()
+        mean = float(average())
+        print(json.dumps([time.perf_counter() - began, mean, peak() - before]), flush=True)

@@ -1,0 +1,1 @@
+"""One node in the user's own program, with no coordinator."""

@@ -1,0 +1,233 @@
+"""`Peer` and `AsyncPeer`: the same calls, to wait for or to await."""
+
+import asyncio
+import atexit
+import os
+from collections.abc import Callable, Coroutine, Iterable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from ..experiment import values as v
+from ..inputs.errors import InputError
+from ..optim.custom import UserCodeError
+from .averaging import Averaging, checked_weight
+from .loop import Loop
+from .options import fit_options
+from .session import Session
+from .settings import Settings, checked
+from .switchboard import shown
+from .training import Going, Pace
+
+if TYPE_CHECKING:
+    from .fitting import Fitted
+
+Value = TypeVar("Value")
+Folder = str | os.PathLike[str] | None
+
+
+def _waited(future: "Future[Value]") -> Value:
+    try:
+        return future.result()
+    finally:
+        future.cancel()  # after Ctrl-C, its term must not stay in the round
+
+
+class _Peer:
+    def __init__(
+        self,
+        name: str,
+        *,
+        peers: int,
+        listen: str | None = None,
+        neighbours: str | Iterable[str] = (),
+        secret: str | bytes | None = None,
+        quorum: int | None = None,
+        patience: float | str | None = None,
+        timeout: float | str | None = None,
+        advertise: str | None = None,
+        tls: str = "auto",
+    ) -> None:
+        """One of a group of programs that average, fit or train together.
+
+        Args:
+            name: unlike every other peer's.
+            peers: how many the first call waits for, this one included.
+            listen: HOST:PORT at which others may call; with None, this peer only dials.
+            neighbours: HOST:PORT of other peers. One link to the group is enough.
+            secret: the same 16 or more random characters at all peers (default: LOSSNET_SECRET).
+            quorum: how many must be there for a round (default: a majority).
+            patience: the silence after which a peer is left out (default: 10 s). A busy one is not silent.
+            timeout: after which a call raises TimeoutError (default: none).
+            advertise: the address that others should call, if not the one that they see.
+            tls: auto encrypts every link that leaves loopback; also on or off.
+        """
+        more = {"peers": peers, "quorum": quorum, "patience": patience, "timeout": timeout}
+        more |= {"advertise": advertise, "tls": tls}
+        self._session = Session(Settings.of(name, listen, neighbours, secret, **more))
+        self.name, self._pid = name, os.getpid()
+        atexit.register(self._close)
+
+    @property
+    def members(self) -> list[str]:
+        """The names in the latest result, sorted."""
+        return list(self._session.members)
+
+    @property
+    def round(self) -> int:
+        """The group's count of rounds. It jumps when this peer has missed some."""
+        return self._session.round
+
+    @property
+    def address(self) -> str | None:
+        """Where it listens, with the port that it got."""
+        return self._session.address and shown(self._session.address)
+
+    def _close(self) -> None:
+        atexit.unregister(self._close)
+        if os.getpid() == self._pid:  # a forked child has none of its thread
+            self._session.close()
+
+    def _alone(self, what: str, work: Callable[[], Coroutine[Any, Any, Value]]) -> "Future[Value]":
+        async def claimed() -> Value:
+            self._session.claim(what)
+            try:
+                return await work()
+            except UserCodeError as error:
+                raise InputError(str(error)) from None
+            finally:
+                self._session.busy_with = ""
+
+        return self._session.submit(claimed())
+
+    def _average(self, averaging: Averaging) -> "Future[Any]":
+        session = self._session
+        return self._alone("average", lambda: session.make(averaging.call, session.deadline()))
+
+    def _fit(self, options: dict[str, Any]) -> "Future[Fitted]":
+        from .fitting import Fitting  # with the readers and the planner, which averaging spares
+        from .site import Site
+
+        async def fit() -> "Fitted":
+            site = await asyncio.to_thread(Site, self.name, fit_options(options))
+            return await Fitting(self._session, site).run()
+
+        return self._alone("fit", fit)
+
+    def _loop(self, model: Any, weight: float, every: Any, state: Folder, *outer: float) -> Loop:
+        pace = Pace(
+            checked("every", v.limit, every),
+            checked("outer_momentum", v.number(0, 0.999), outer[0]),
+            checked("outer_rate", v.positive, outer[1]),
+        )
+        folder = None if state is None else Path(state).expanduser().absolute()
+        return Loop(self._session, model, checked_weight(weight), pace, folder)
+
+
+class _Together:
+    def __init__(self, loop: Loop) -> None:
+        self._loop = loop
+        loop.pick_up()
+
+    @property
+    def round(self) -> int:
+        """The rounds that the common model has been through, in all runs of this state."""
+        return self._loop.common.round
+
+    @property
+    def steps(self) -> int:
+        """This peer's calls of `step`, in all runs of this state."""
+        return self._loop.rounds.steps
+
+
+class Together(_Together):
+    def step(self) -> bool:
+        """Call it after each step of the optimizer. It is false once the training is over."""
+        return self._loop.step()
+
+    def finish(self) -> None:
+        """Wait for the last round. Every peer then has the same model."""
+        _waited(self._loop.finish())
+        self._loop.pick_up()
+
+
+class AsyncTogether(_Together):
+    def step(self) -> Going:
+        """As `Together.step`. It never waits, so awaiting it is optional."""
+        return Going(self._loop.step())
+
+    async def finish(self) -> None:
+        await asyncio.wrap_future(self._loop.finish())
+        self._loop.pick_up()
+
+
+class Peer(_Peer):
+    """One of a group of programs that average, fit or train together, with no coordinator."""
+
+    def average(self, value: Any, weight: float = 1.0) -> Any:
+        """The weighted mean over `members` of an array, tensor or number, or of a list or dict of them."""
+        _waited(self._average(averaging := Averaging(value, weight)))
+        return averaging.result()
+
+    def fit(self, **options: Any) -> "Fitted":
+        """Fit one model to all peers' rows. The keywords are `lossnet.run`'s for a problem and its data."""
+        return _waited(self._fit(options))
+
+    def train(
+        self,
+        model: Any,
+        weight: float = 1.0,
+        every: float | str = "1s",
+        state: Folder = None,
+        *,
+        outer_momentum: float = 0.8,
+        outer_rate: float = 1.0,
+    ) -> Together:
+        """Put the group's weights into a PyTorch module, and keep it in step with the others from then on."""
+        loop = self._loop(model, weight, every, state, outer_momentum, outer_rate)
+        _waited(self._session.submit(loop.join()))
+        return Together(loop)
+
+    def close(self) -> None:
+        """Say goodbye, so that the others neither wait for this peer nor count it in their majority."""
+        self._close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
+
+
+class AsyncPeer(_Peer):
+    """`Peer`, for asyncio. Do not change a value while its average is awaited."""
+
+    async def average(self, value: Any, weight: float = 1.0) -> Any:
+        await asyncio.wrap_future(self._average(averaging := Averaging(value, weight)))
+        return averaging.result()
+
+    async def fit(self, **options: Any) -> "Fitted":
+        return await asyncio.wrap_future(self._fit(options))
+
+    async def train(
+        self,
+        model: Any,
+        weight: float = 1.0,
+        every: float | str = "1s",
+        state: Folder = None,
+        *,
+        outer_momentum: float = 0.8,
+        outer_rate: float = 1.0,
+    ) -> AsyncTogether:
+        loop = self._loop(model, weight, every, state, outer_momentum, outer_rate)
+        await asyncio.wrap_future(self._session.submit(loop.join()))
+        return AsyncTogether(loop)
+
+    async def close(self) -> None:
+        await asyncio.to_thread(self._close)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *details: object) -> None:
+        await self.close()

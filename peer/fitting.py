@@ -1,0 +1,278 @@
+"""`fit`: one model of all peers' rows. It begins again whenever the members change."""
+
+import asyncio
+import json
+from dataclasses import asdict, dataclass, field
+from math import inf, isfinite
+from time import monotonic, process_time
+from typing import Any
+
+import numpy as np
+
+from ..experiment.network import connected_parts
+from ..experiment.plan import Plan
+from ..experiment.retune import Retuner
+from ..experiment.scaling import coefficients
+from ..methods.base import Node
+from ..methods.relay import Relay
+from ..node.schedules.tree import apart, joined, shapes_of
+from ..optim.objectives import Cost
+from ..optim.searches import dot
+from ..optim.vectors import Array
+from ..protocol import codec
+from ..protocol.framing import PREFIX, PeerError
+from ..protocol.peers import LEFT, Entry
+from ..protocol.reports import NodeFacts
+from ..protocol.tables import Summary
+from ..protocol.terms import Gathered
+from .calls import SHORT, Call
+from .gossip import PeerHost
+from .roster import log
+from .session import Session
+from .site import Pooled, Site
+
+MOST_RISE = 1e4  # of the error over its least, before momentum is halved
+MOST_BACKOFFS = 6
+
+
+class Word(codec.Note, frozen=True):
+    """What a peer says in one round of a fit. All must be at the same step, or they begin again."""
+
+    step: int
+    summary: Summary | None = None
+    facts: NodeFacts | None = None
+    links: list[int] = []  # noqa: RUF012
+    measured: Array | None = None  # its time and processor time, then each edge's count and delay
+    broken: bool = False
+
+
+class Regroup(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The same at every member, but for `passes`, `elapsed` and `warnings`."""
+
+    status: str
+    message: str
+    x: Array = field(repr=False)
+    coefficients: dict[str, Any] | None = field(repr=False)
+    members: list[str]
+    missing: list[str]  # peers that were lost, and whose rows are not in the answer
+    rows: int
+    method: str
+    error: float
+    passes: float
+    elapsed: float
+    warnings: list[str]
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def to_json(self) -> str:
+        numbers = {"x": [v if isfinite(v) else None for v in self.x.tolist()]}
+        return json.dumps(
+            asdict(self) | numbers | {"error": self.error if isfinite(self.error) else None}
+        )
+
+
+def _word(entry: Entry) -> Word:
+    if len(entry.note) < PREFIX.size:
+        raise PeerError("a peer's note on its fit is malformed")
+    middle = PREFIX.size + PREFIX.unpack_from(entry.note)[0]
+    word: Word = codec.decode(entry.note[PREFIX.size : middle], entry.note[middle:], Word)
+    return word
+
+
+class Fitting:
+    def __init__(self, session: Session, site: Site) -> None:
+        self.session, self.site, self.options, self.what = session, site, site.options, site.what
+        self.deadline, self.began = session.deadline(), monotonic()
+        self.momentum, self.backoffs, self.passes = site.options.momentum, 0, 0.0
+        self.lives: list[int] = []
+        self.seen: set[str] = set()
+        self.step = 0
+        self.pull = self.sigma = 0.0
+
+    def _in_step(self, entries: list[Entry]) -> bool:
+        words = list(map(_word, entries))
+        same = self.step == 0 or [entry.life for entry in entries] == self.lives
+        return same and all(word.step == self.step and not word.broken for word in words)
+
+    async def _round(self, numbers: Array | None = None, **said: Any) -> tuple[list[Word], Any]:
+        """All peers' words, and the sum of their numbers."""
+        call = Call(self.what, b"".join(codec.encode(Word(self.step, **said))))
+        if numbers is not None and len(numbers) <= SHORT:
+            call.numbers = numbers
+        elif numbers is not None:
+            call.long = lambda all_: (
+                Gathered([numbers], "float64", 1.0) if self._in_step(all_) else None
+            )
+        if monotonic() > self.deadline:
+            raise TimeoutError(
+                f"{self.session.name}: the fit did not end in {self.session.settings.timeout:g} s"
+            )
+        self.outcome = outcome = await self.session.make(call, self.deadline)
+        if not self._in_step(outcome.entries):
+            raise Regroup
+        self.lives, self.step = [entry.life for entry in outcome.entries], self.step + 1
+        total = call.term.total if isinstance(call.term, Gathered) else call.total
+        return list(map(_word, outcome.entries)), total
+
+    async def run(self) -> Fitted:
+        while True:
+            try:
+                return await self._attempt()
+            except Regroup:
+                log.info("%s: the fit begins again", self.session.name)
+
+    async def _attempt(self) -> Fitted:
+        self.step, self.pull, site = 0, 0.0, self.site
+        words, _ = await self._round(summary=site.summary)
+        names, summaries = list(self.session.members), [w.summary for w in words if w.summary]
+        self.seen.update(names)
+        pooled = await asyncio.to_thread(site.pooled, names, summaries)
+        f, cost = pooled.objective, Cost()
+        try:
+            if self.options.method == "relay" or len(names) == 1:
+                node = Node(
+                    names.index(site.name), site.name, f, np.zeros(f.dim), [], len(names), cost=cost
+                )
+                x, error, status = await self._relay(Relay(node), pooled)
+            else:
+                x, error, status = await self._gossip(pooled, names.index(site.name))
+        finally:
+            self.passes += cost.passes
+        absent = self.session.group.roster.absent
+        missing = sorted(
+            {*self.seen, *(n for n, c in absent.items() if c.fate != LEFT)} - set(names)
+        )
+        message = {"stalled": f"it can get no further than an error of {error:.1e}"}.get(status, "")
+        message = "; ".join(
+            filter(None, [message, f"without the data of {', '.join(missing)}" * bool(missing)])
+        )
+        scaling = pooled.draft.scaling
+        assert scaling is not None
+        for note in (*pooled.notes, *filter(None, [message])):
+            log.warning("%s: %s", site.name, note)
+        return Fitted(
+            status, message, x, coefficients(x, scaling), names, missing, scaling.rows,
+            self.options.method, error, self.passes, monotonic() - self.began, pooled.notes,
+        )  # fmt: skip
+
+    def _error(self, x: Array, slope: Array) -> float:
+        """At most ‖x − x*‖²/‖x‖², since σ‖x − x*‖ ≤ ‖∇F(x)‖. With no σ, the gradient over its first."""
+        size = dot(slope, slope)
+        self.pull = self.pull or size
+        if not size or not isfinite(size):
+            return size
+        return size / (self.sigma**2 * dot(x, x) or 1e-300) if self.sigma else size / self.pull
+
+    async def _relay(self, method: Relay, pooled: Pooled) -> tuple[Array, float, str]:
+        f, tol = pooled.objective, self.options.tol
+        self.sigma = (
+            self.options.l2 if f.built_in else float((await self._round(np.array([f.sigma])))[1][0])
+        )
+        method.leads = method.node.index == 0
+        method.start()
+        while True:
+            message = await asyncio.to_thread(method.message)
+            _, summed = await self._round(joined(message, "float64"))
+            total = apart(summed, shapes_of(message), True)
+            await asyncio.to_thread(method.update, total)
+            if f.closed_form and not f.has_hessian and method.done:
+                return np.atleast_1d(method.x), 0.0, "converged"
+            best, slope = method.search.best, method.search.slope
+            error = inf if slope is None else self._error(best, slope)
+            if not isfinite(error) and method.done:
+                return best, error, "diverged"
+            # Without σ a small gradient proves little, so it goes on until round-off.
+            if (error <= tol and self.sigma) or method.done:
+                flat = slope is not None and dot(slope, slope) <= 1e-24 * self.pull
+                return best, error, "converged" if error <= tol or flat else "stalled"
+
+    async def _gossip(self, pooled: Pooled, index: int) -> tuple[Array, float, str]:
+        board, own = self.session.board, await asyncio.to_thread(lambda: pooled.facts)
+        words, _ = await self._round(facts=own, links=list(board.links))
+        lives = self.lives
+        edges = [
+            (i, j)
+            for j, word in enumerate(words)
+            for i in range(j)
+            if lives[i] in word.links and lives[j] in words[i].links
+        ]
+        if not _connected(len(lives), edges):
+            raise Regroup
+        facts = [word.facts for word in words if word.facts]
+        self.sigma = sum(fact.sigma for fact in facts)
+        plan = await asyncio.to_thread(self.site.plan, pooled, facts, edges)
+        host = PeerHost(board, plan, index, pooled.objective, lives, self.outcome.wave)
+        try:
+            return await self._follow(host, plan)
+        finally:
+            self.passes += host.agent.method.node.cost.passes
+            await host.close()
+
+    async def _follow(self, host: PeerHost, plan: Plan) -> tuple[Array, float, str]:
+        """Each look sums the estimates, and the gradients at the mean of the look before."""
+        f, count = host.agent.method.node.objective, len(self.lives)
+        retuner = Retuner(plan, count) if plan.method.retunes else None
+        tuning = plan.tune(plan.facts, retuner.rates) if retuner else plan.tuning
+        host.take_tuning(plan.method.damped(tuning, self.momentum))
+        host.listen()
+        await self._round(broken=host.broken)
+        host.go()
+        mean, least, cpu, looked = None, inf, process_time(), 0.0
+        ends = [plan.ends(np.array([k])) for k in range(count)]
+        while True:
+            await asyncio.sleep(max(0.02, 5 * looked))
+            began = monotonic()
+            x = await host.estimate() + (np.nan if host.overflow is not None else 0.0)
+            slope = 0 * x if mean is None else await host.work(f.grad, mean)
+            looked, edges = monotonic() - began, host.agent.edges
+            measured = [
+                host.time(),
+                1e3 * (process_time() - cpu),
+                *(e.led for e in edges),
+                *(e.took for e in edges),
+            ]
+            words, total = await self._round(
+                np.concatenate([x, slope]), measured=np.array(measured), broken=host.broken
+            )
+            if (
+                mean is not None
+                and (error := self._error(mean, total[f.dim :])) <= self.options.tol
+            ):
+                return mean, error, "converged"
+            size = inf if mean is None else dot(total[f.dim :], total[f.dim :])
+            least, exploded = min(least, size), not np.isfinite(total).all()
+            if exploded or (mean is not None and size > MOST_RISE * plan.problem.condition * least):
+                if not (plan.method.accelerated and self.momentum):
+                    return total[: f.dim] / count, inf, "diverged"
+                self.backoffs += 1
+                self.momentum = self.momentum / 2 * (self.backoffs < MOST_BACKOFFS)
+                log.warning(
+                    "%s: the error rose, so momentum is now %g", self.site.name, self.momentum
+                )
+                raise Regroup
+            mean = total[: f.dim] / count
+            if retuner and (rates := retuner.update(*_measurements(words, ends, len(tuning.s)))):
+                host.take_tuning(plan.method.damped(plan.tune(plan.facts, rates), self.momentum))
+
+
+def _connected(count: int, edges: list[tuple[int, int]]) -> bool:
+    return len(connected_parts(list(range(count)), np.array(edges, np.intp).reshape(-1, 2))) == 1
+
+
+def _measurements(
+    words: list[Word], ends: list[Any], edges: int
+) -> tuple[float, Array, Array, float]:
+    """As a coordinator gathers them from its workers."""
+    rows = [word.measured for word in words if word.measured is not None]
+    counts, delays = np.zeros(edges), np.zeros(edges)
+    for row, own in zip(rows, ends, strict=True):
+        np.add.at(counts, own, row[2 : 2 + len(own)])
+        np.maximum.at(delays, own, row[2 + len(own) :])
+    return max(row[0] for row in rows), counts, delays, max(row[1] for row in rows)

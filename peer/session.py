@@ -1,0 +1,160 @@
+"""A peer's thread. It answers its neighbours however busy the user's program is."""
+
+import asyncio
+import concurrent.futures
+import secrets
+import threading
+import time
+from collections.abc import Coroutine
+from math import inf
+from time import monotonic
+from typing import Any, TypeVar
+
+import uvloop
+
+from ..inputs.errors import InputError
+from ..node.net.channel import Keys, KeysByPlace
+from ..protocol.peers import MAX_BODY, Card, Outcome
+from .calls import Call
+from .group import Group
+from .roster import Roster, log
+from .settings import Settings
+from .switchboard import Switchboard, shown
+
+ASK_AFTER, TELL_AFTER = (
+    0.25,
+    5.0,
+)  # seconds of waiting: who has called; and say so, ever more rarely
+
+Value = TypeVar("Value")
+
+
+class Session:
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.name = settings, settings.name
+        self.members: tuple[str, ...] = ()
+        self.round = 0
+        self.busy_with = ""
+        self.closed = False
+        self.loop = uvloop.new_event_loop()
+        self.loop.set_exception_handler(self._on_exception)
+        self._failure: BaseException | None = None
+        self._thread = threading.Thread(target=self._serve, name="lossnet peer", daemon=True)
+        self._thread.start()
+        try:
+            self.submit(self._open()).result()
+        except BaseException:
+            self.stop()
+            raise
+
+    def _serve(self) -> None:
+        self.loop.run_forever()
+        self.loop.run_until_complete(self.loop.shutdown_default_executor())
+        self.loop.close()
+
+    def _on_exception(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        error = context.get("exception")
+        if isinstance(error, Exception) and not isinstance(error, OSError):
+            self._failure = self._failure or error  # the next call raises it, and does not hang
+
+    async def _open(self) -> None:
+        given = self.settings
+        card = Card(given.name, secrets.randbits(62) + 1, time.time())
+        self.group = Group(Roster(card, given.peers, given.quorum, given.patience))
+        keys = (
+            KeysByPlace(given.secret)
+            if given.tls == "auto"
+            else Keys.make(given.secret, given.tls == "on")
+        )
+        try:
+            self.board = Switchboard(self.group, keys, given.listen, given.neighbours)
+        except OSError as error:
+            assert given.listen is not None
+            raise InputError(f"cannot listen on {shown(given.listen)}: {error.strerror}") from None
+        self.address: tuple[str, int] | None = None
+        if given.listen and self.board.listener:
+            self.address = given.listen[0], self.board.listener.port
+            host, port = given.advertise or self.address
+            self.board.be_at(host, port or self.address[1])
+
+    def submit(self, work: Coroutine[Any, Any, Value]) -> "concurrent.futures.Future[Value]":
+        if self.closed:
+            work.close()
+            raise InputError(f"the peer {self.name} is closed")
+        return asyncio.run_coroutine_threadsafe(work, self.loop)
+
+    def deadline(self) -> float:
+        return monotonic() + (self.settings.timeout or inf)
+
+    def claim(self, what: str) -> None:
+        if self.busy_with:
+            raise InputError(f"a peer makes one call at a time, and {self.busy_with} has not ended")
+        self.busy_with = what
+
+    def waiting_for(self) -> str:
+        told = [f"{where}: {why}" for where, why in self.board.troubles.items()][-5:]
+        return "; ".join(
+            filter(None, [self.group.waiting_for(monotonic()), self.group.trouble, *told])
+        )
+
+    def too_late(self) -> TimeoutError:
+        return TimeoutError(
+            f"{self.name}: after {self.settings.timeout:g} s, still waiting for {self.waiting_for()}"
+        )
+
+    async def make(self, call: Call, deadline: float) -> Outcome:
+        """One round."""
+        if len(call.note) * self.settings.peers > MAX_BODY // 2:
+            raise InputError(f"what the peers must tell each other is past {MAX_BODY >> 21} MB")
+        group, ended = self.group, asyncio.Event()
+        call.on_end, began, tell = ended.set, monotonic(), TELL_AFTER
+        try:
+            if group.refusal is None:
+                group.begin(began, call)
+                self.board.wake()
+            while not ended.is_set():
+                if error := self._failure or group.refusal or self.board.hopeless:
+                    raise error
+                if (left := deadline - monotonic()) <= 0:
+                    raise self.too_late()
+                try:
+                    async with asyncio.timeout(min(ASK_AFTER, max(left / 2, 0.005))):
+                        await ended.wait()
+                except TimeoutError:
+                    group.ask()
+                if not ended.is_set() and (waited := monotonic() - began) > tell:
+                    tell = waited + min(waited, 300)
+                    log.warning(
+                        "%s: for %.0f s, waiting for %s", self.name, waited, self.waiting_for()
+                    )
+        finally:
+            if group.call is call:
+                group.withdraw(monotonic())
+        if call.outcome is None:
+            if group.refusal or (group.latest.number and not group.is_regular):
+                await self.board.sleep(goodbye=False)  # or the group would wait for its next call
+            raise call.error or AssertionError
+        self.members = tuple(entry.name for entry in call.outcome.entries)
+        self.round = call.outcome.number
+        return call.outcome
+
+    async def _close(self) -> None:
+        others = asyncio.all_tasks() - {asyncio.current_task()} - self.board.tasks
+        for task in others:
+            task.cancel()
+        await asyncio.gather(*others, return_exceptions=True)
+        if self.board.listener:
+            self.board.listener.close()
+        await self.board.sleep(goodbye=True)
+
+    def close(self) -> None:
+        if not self.closed:
+            try:
+                self.submit(self._close()).result()
+            finally:
+                self.stop()
+
+    def stop(self) -> None:
+        self.closed = True
+        self.loop.call_soon_threadsafe(self.loop.stop)
+        self._thread.join()

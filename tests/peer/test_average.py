@@ -1,0 +1,220 @@
+import asyncio
+import re
+import signal
+import socket
+
+import numpy as np
+import psutil
+import pytest
+import torch
+from fuzz_peers import attempt
+from groups import SECRET, Programs, chain, each, free_ports, peer
+from helpers import wait_for
+
+import lossnet
+from lossnet.node.net.channel import KeysByPlace
+from lossnet.peer.group import Group
+from lossnet.peer.roster import Roster
+
+average = lossnet.Peer.average
+
+
+@pytest.mark.parametrize("size", [3, 400_000])
+def test_collections_come_back_in_their_shapes_and_types(size):
+    def value(k):
+        rng = np.random.default_rng(k)
+        tensor = torch.tensor(rng.normal(size=(2, size)), dtype=torch.float32, requires_grad=True)
+        parts = {"t": tensor.T, "half": np.float16([k]), "rest": (k, np.arange(3) * k, np.empty(0))}
+        return (
+            parts | {"wide": rng.normal(size=size)[::-1]} if k else {"wide": np.ones(size)} | parts
+        )
+
+    values, weights = list(map(value, range(3))), [1, 0, 3]
+    with chain(3) as group:
+        means = each(average, group, values, weights)
+    assert [member.members for member in group] == [["a", "b", "c"]] * 3
+    for mean, given in zip(means, values, strict=True):
+        assert list(mean) == list(given) and mean["half"].dtype == np.float16
+        torch.testing.assert_close(mean["t"], (values[0]["t"] + 3 * values[2]["t"]) / 4)
+        np.testing.assert_allclose(mean["wide"], (1 + 3 * values[2]["wide"]) / 4, atol=1e-14)
+        assert mean["rest"][0] == 1.5 and mean["rest"][1].tolist() == [0, 1.5, 3]
+        assert torch.equal(mean["t"], means[0]["t"])
+
+
+@pytest.mark.parametrize("victim", [0, 2])
+def test_the_rest_go_on_after_a_kill_and_take_the_peer_back(victim):
+    rest = [k for k in range(4) if k != victim]
+    with Programs(4) as programs:
+        programs.start(3, 2, 1, 0)
+        programs.average(range(4))
+        programs.tell(rest)
+        programs.running[victim].kill()
+        programs.check(rest)
+        programs.start(victim)
+        programs.tell([victim])
+        linked = psutil.Process(programs.running[victim].pid).net_connections
+        while True:  # until a round has found it there
+            wait_for(lambda: len(linked()) > 1)
+            programs.tell(rest, 100_000)
+            said = [programs.running[k].stdout.readline() for k in rest]
+            if f'"{victim}"' in said[0]:
+                break
+        assert programs.running[victim].stdout.readline() == said[0]
+        programs.average(range(4))
+
+
+def test_a_frozen_peer_is_left_out():
+    with Programs(3, patience=1) as programs:
+        programs.start(0, 1, 2)
+        programs.average(range(3))
+        programs.running[0].send_signal(signal.SIGSTOP)
+        programs.average([1, 2])
+
+
+def test_a_busy_peer_is_waited_for_and_named():
+    with chain(3, patience=0.3, timeout=2) as (a, b, c):
+        assert each(average, [a, b, c], [1, 2, 3]) == [2] * 3
+        for error in each(average, [a, b], [1, 2]):
+            assert isinstance(error, TimeoutError) and re.search(
+                r"the call of (\w, )?c$", str(error)
+            )
+        assert each(average, [a, b, c], [2, 4, 6]) == [4] * 3
+
+
+def test_a_minority_does_not_go_on():
+    with Programs(2) as programs, peer("1", 2, f"127.0.0.1:{programs.ports[0]}") as last:
+        programs.start(0)
+        programs.tell([0], 1)
+        assert last.average(np.ones(1)) == 1
+        programs.running[0].kill()
+        object.__setattr__(last._session.settings, "timeout", 1)
+        with pytest.raises(TimeoutError, match=r"1 of the 2 peers needed.*missing: 0"):
+            last.average(np.ones(1))
+
+
+def test_peers_that_leave_strand_nobody():
+    def work(member, calls):
+        with member:
+            return [member.average(np.full(9000, calls))[0] for _ in range(calls)]
+
+    with chain(4) as group:
+        assert each(work, group, [1, 1, 2, 4])[3] == [2, 3, 4, 4]
+
+
+def test_a_value_that_is_not_finite_poisons_nobody():
+    def work(member):
+        if member.name == "a":
+            with pytest.raises(lossnet.InputError, match=r"\['w'\] has a value that is not finite"):
+                member.average({"w": np.array([np.nan])})
+        return member.average({"w": np.full(1, 3e38, "f4")})["w"][0]
+
+    with chain(2) as group:
+        assert each(work, group) == [np.float32(3e38)] * 2
+
+
+def test_unlike_shapes_are_named_at_both_ends_and_the_next_call_works():
+    with chain(2) as group:
+        for error in each(average, group, [np.ones(3), np.ones((3, 1))]):
+            assert isinstance(error, lossnet.InputError)
+            assert "float64[3] at a" in str(error) and "float64[3, 1] at b" in str(error)
+        assert each(average, group, [1, 3]) == [2, 2]
+
+
+def test_a_newcomers_mistake_does_not_stop_the_group(caplog):
+    with chain(2) as group, peer("late", 2, group[0]) as late:
+        each(average, group, [1, 1])
+
+        def work(member):
+            if member is not late:
+                wait_for(lambda: "late" in member._session.group.roster.present)
+            return member.average([1, 2] if member is late else 5)
+
+        first, second, error = each(work, [*group, late])
+    assert first == second == 5 and "at late" in str(error) and "calls differ" in caplog.text
+
+
+def test_a_repeated_name_is_named_at_both_ends(caplog):
+    with chain(2) as group, peer("a", 2, group[1]) as twin:
+        each(average, group, [1, 1])
+        with pytest.raises(lossnet.InputError, match="two peers have the name a"):
+            twin.average(9)
+        assert each(average, group, [1, 3]) == [2, 2]
+    assert "b: two peers have the name a" in caplog.text
+
+
+@pytest.mark.parametrize("unlike", ["secret", "version"])
+def test_another_secret_or_version_is_named_at_both_ends(unlike, monkeypatch):
+    with peer("a", 2, timeout=4) as first:
+        if unlike == "version":
+            monkeypatch.setattr("lossnet.peer.switchboard.version", lambda _: "9.9")
+        with peer("b", 2, first, secret=SECRET + "!" * (unlike == "secret")) as second:
+            waited, refused = each(average, [first, second], [1, 1])
+    assert isinstance(waited, TimeoutError) and isinstance(refused, lossnet.InputError)
+    assert unlike in str(waited) and unlike in str(refused)
+
+
+@pytest.mark.parametrize(
+    ("host", "tls"), [("localhost", "auto"), ("[::1]", "auto"), ("127.0.0.1", "on")]
+)
+def test_one_end_dials_by_name_or_ipv6_or_with_tls(host, tls):
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        if ":" in host:
+            pytest.skip("no IPv6 on loopback")
+    with (
+        peer("a", 2, listen=f"{host}:0", tls=tls) as first,
+        peer("b", 2, first, listen=None, tls=tls) as second,
+    ):
+        assert (
+            each(average, [first, second], [np.zeros(300_000), np.ones(300_000)])[0].mean() == 0.5
+        )
+
+
+def test_tls_is_on_off_loopback():
+    keys = KeysByPlace(SECRET.encode())
+    assert keys.towards("192.0.2.1").client and not keys.towards("::1").client
+
+
+async def test_async_peers_share_one_event_loop():
+    ports = free_ports(2)
+
+    async def work(k):
+        how = {"listen": f"127.0.0.1:{ports[k]}", "neighbours": [f"127.0.0.1:{ports[1 - k]}"]}
+        async with lossnet.AsyncPeer(str(k), peers=2, secret=SECRET, timeout=60, **how) as member:
+            return [await member.average(k + step) for step in range(3)]
+
+    assert await asyncio.gather(work(0), work(1)) == [[0.5, 1.5, 2.5]] * 2
+
+
+@pytest.mark.parametrize(
+    ("how", "why"),
+    [
+        ({"secret": "short"}, "at least 16"),
+        ({"listen": None}, "`listen` or `neighbours`"),
+        ({"quorum": 3}, "more than the 2 peers"),
+        ({"count": 300}, "256"),
+        ({"neighbour": "127.0.0.1"}, "HOST:PORT"),
+    ],
+)
+def test_bad_arguments_are_refused(how, why):
+    with pytest.raises(lossnet.InputError, match=why):
+        peer("a", **{"count": 2} | how)
+
+
+def test_seeded_schedules_of_joins_deaths_and_splits_return_right_means():
+    results = list(map(attempt, range(60)))
+    assert [problem for *_, problem in results if problem] == []
+    assert sum(means for _, means, _ in results) > 500
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "broken", "found"),
+    [
+        (Roster, "needed", lambda *_: 1, "without a majority"),
+        (Group, "link_down", lambda *_: None, "hangs"),
+    ],
+)
+def test_those_schedules_find_a_broken_core(monkeypatch, owner, name, broken, found):
+    monkeypatch.setattr(owner, name, broken)
+    assert any(found in (attempt(seed)[2] or "") for seed in range(30))
