@@ -48,6 +48,7 @@ class Loop:
         ] + [f"the model's {len(buffers)} numbers in buffers"]
         state = State(x, buffers, flat(self.frozen), np.zeros_like(x))
         self.session, self.rounds = session, Rounds(session, what, state, weight, pace, folder)
+        self.rounds.counters = list(map(int, self._counters()))
         self.common = self.rounds.common._replace(era=-1)  # that the module last took
         self.base = x  # what its next change counts from
         self.fresh = 0  # steps since then
@@ -92,7 +93,7 @@ class Loop:
                     "the common model"
                 )
             self.base = self.base + change
-        self.rounds.counters = [int(counter) for counter in self._counters()]
+        self.rounds.counters = list(map(int, self._counters()))
         self.session.loop.call_soon_threadsafe(
             self.rounds.hand_over, stint, self.common.era, finished
         )
