@@ -15,6 +15,7 @@ from rows import at_least, at_most, noted
 
 HERE = Path(__file__).parent
 RING = {"graph": "cycle:8", "straggler_nodes": [2, 6], "slowdown": 10, "batch": 32, "timeout": "1h"}
+SPLITS = "dirichlet:0.1", "even", "sorted"
 UNITS, WAITING = 8000, ("all-reduce", "fedavg", "diloco")
 
 
@@ -25,39 +26,42 @@ def _trained(options):
     return result.accuracy * (result.status == "finished"), result.worst_class
 
 
-def _tuned(pool, method, split, units):
-    """The best of one grid, on held-out training rows and another seed; then three seeds."""
-    fixed = {"method": method, "split": split, "max_units": units}
+def _tuned(pool, method, units):
+    """The best of one grid on `dirichlet:0.1`, scored on held-out training rows with another seed."""
     grid = [
-        fixed | {"step_size": size, "local_steps": steps}
-        for size, steps in product((1, 2, 4, 8), [None] if method == "all-reduce" else (5, 20))
+        {"method": method, "step_size": size, "local_steps": steps}
+        for size, steps in product((1, 2, 4), [None] if method == "all-reduce" else (5, 20))
     ]
-    found = pool.map(_trained, [options | {"test": 0.1, "seed": 100} for options in grid], 1)
-    best = grid[found.index(max(found))]
-    accuracy, worst = zip(
-        *pool.map(_trained, [best | {"seed": s} for s in range(3)], 1), strict=True
-    )
-    told = f"rate {0.05 * best['step_size']:g}, {best['local_steps'] or 1} steps"
+    trial = {"split": SPLITS[0], "max_units": units, "test": 0.1, "seed": 100}
+    found = pool.map(_trained, [options | trial for options in grid], 1)
+    return grid[found.index(max(found))]
+
+
+def _measured(pool, options):
+    found = pool.map(_trained, [options | {"seed": seed} for seed in range(3)], 1)
+    accuracy, worst = zip(*found, strict=True)
+    told = f"rate {0.05 * options['step_size']:g}, {options['local_steps'] or 1} steps"
     seeds = ", ".join(f"{share:.1%}" for share in accuracy)
-    return mean(accuracy), f"{seeds}; worst class {mean(worst):.0%}; {told}", best
+    return mean(accuracy), f"{seeds}; worst class {mean(worst):.0%}; {told}"
 
 
 def stragglers():
     """Fashion-MNIST on cycle:8, two nodes ten times slower, tuned alike; means of three seeds."""
     with get_context("spawn").Pool() as pool:
-        for split in ("dirichlet:0.1", "even", "sorted"):
-            waiting = {method: _tuned(pool, method, split, UNITS) for method in WAITING}
-            for method, (accuracy, detail, _) in waiting.items():
+        waiting = [_tuned(pool, method, UNITS) for method in WAITING]
+        paced = _tuned(pool, "paced", UNITS // 2)
+        for split in SPLITS:
+            found = [_measured(pool, o | {"split": split, "max_units": UNITS}) for o in waiting]
+            for method, (accuracy, detail) in zip(WAITING, found, strict=True):
                 yield noted(f"{split}: {method}, {UNITS} units", f"{accuracy:.2%}", detail)
             units, margin = (UNITS, 1) if split == "sorted" else (UNITS // 2, 0)
-            accuracy, detail, options = _tuned(pool, "paced", split, units)
-            wanted = round(100 * max(waiting.values())[0] - margin, 2)
+            accuracy, detail = _measured(pool, paced | {"split": split, "max_units": units})
+            wanted = round(100 * max(found)[0] - margin, 2)
             yield at_least(f"{split}: paced, {units} units", 100 * accuracy, wanted, detail, "%")
-            if split == "dirichlet:0.1":
-                confirmed = options
-    run = common.run(problem=f"{HERE}/fashion.py:small", **RING, **confirmed)
+    paced |= {"split": SPLITS[0], "max_units": UNITS // 2}
+    run = common.run(problem=f"{HERE}/fashion.py:small", **RING, **paced)
     detail = f"at {run.time_unit * 1e3:g} ms" + ", OVERLOADED" * run.overloaded
-    yield noted("dirichlet:0.1: paced on sockets, seed 0", f"{run.accuracy:.2%}", detail)
+    yield noted(f"{SPLITS[0]}: paced on sockets, seed 0", f"{run.accuracy:.2%}", detail)
 
 
 def batchnorm():

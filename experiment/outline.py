@@ -182,7 +182,9 @@ def make_outline(options: Options, simulated: bool, known: Outline | None = None
     )
     if len({f.nodes[0] for f in faults if f.lasting and f.kind != "cut"}) == len(names):
         raise InputError("the faults leave no node alive")
-    problem = known.code.problem if known else describe_code(options, "problem", len(names))
+    problem = known.code.problem if known else None
+    if not (known or (simulated and isinstance(options.problem, TorchTask))):  # it stays here
+        problem = describe_code(options, "problem", len(names))
     code = UserCode(problem, describe_code(options, "method", len(names)))
     factory = options.problem
     if not isinstance(factory, TorchTask):

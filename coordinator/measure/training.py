@@ -14,7 +14,7 @@ from .error import ErrorMeter, Part
 from .scores import Scores
 
 LOSS, TEST_LOSS, ACCURACY, CLASSES = range(4)  # places in a row
-QUICKER = 8  # a row is scored about so many times as quickly as it is trained on
+SCORED = 2  # rows for each that is trained on, which takes about ten times as long
 
 
 def measure_of(scores: Array) -> str:
@@ -86,5 +86,5 @@ def scoring_gap(plan: Plan) -> float | None:
     if plan.method.schedule == TREE:
         models = 1
     length = min(options.max_units or math.inf, (options.epochs or math.inf) * rows / trained)
-    gap = min(models * share.scored_rows / (QUICKER * trained), length / 16)
+    gap = min(models * share.scored_rows / (SCORED * trained), length / 16)
     return max(gap, float(plan.node_time.min()))
