@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .features import Dense
 from .models import MAX_MATRIX_DIM, Model
 from .objectives import Average, Cost, Objective
 from .searches import NewtonSearch
@@ -30,6 +31,34 @@ class Least(NamedTuple):
 
 def least_loss(objectives: Sequence[Objective]) -> Least:
     """Of built-in models with no penalty, whose sum need not be strongly convex."""
+    models = [f for f in objectives if isinstance(f, Model)]
+    if (basis := _even_basis(models)) is None:
+        return _by_newton(models)
+    turned = [type(f)(Dense(f.features.times(basis)), f.labels, f.total, 0.0) for f in models]
+    x, unique = _by_newton(turned)
+    x = (basis @ x.reshape(basis.shape[1], -1)).ravel()
+    return Least(x, unique and len(basis) == basis.shape[1])
+
+
+def _even_basis(models: Sequence[Model]) -> Array | None:
+    """Uncorrelated mixtures of the columns, if some nearly depend on the others.
+
+    XᵀX cannot tell that from exact dependence, as of one-hot columns. The rows can.
+    """
+    gram = np.sum([f.features.gram() for f in models], axis=0)
+    scale = np.sqrt(np.diagonal(gram))
+    scale[scale == 0] = 1.0
+    sizes, ways = np.linalg.eigh(gram / scale / scale[:, None])
+    ways, flat = ways / scale[:, None], sizes < 1e-8
+    seen = sum((part := f.features.times(ways[:, flat])).T @ part for f in models)
+    fine, mixtures = np.linalg.eigh(seen)
+    if not (real := fine > 1e-22).any():
+        return None
+    hidden = ways[:, flat] @ mixtures[:, real] / np.sqrt(fine[real])
+    return np.hstack([ways[:, ~flat] / np.sqrt(sizes[~flat]), hidden])
+
+
+def _by_newton(objectives: Sequence[Objective]) -> Least:
     search, scale = NewtonSearch(np.zeros(objectives[0].dim), firm=False, convex=True), None
     for _ in range(MOST_NEWTON_STEPS):
         pairs = [f.value_and_grad(search.point) for f in objectives]

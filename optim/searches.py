@@ -8,6 +8,7 @@ from collections import deque
 from math import inf, isfinite, sqrt
 
 import numpy as np
+from numpy.linalg import LinAlgError, cholesky, solve
 
 from .solvers import two_loops
 from .vectors import Array
@@ -26,9 +27,9 @@ class Search:
     """It steps from the best point so far, and shortens the step until the function has fallen."""
 
     def __init__(self, start: Array) -> None:
-        self.point = self.best = (
-            start  # where the function is wanted, and the last that was accepted
-        )
+        self.point = start  # where the function is wanted
+        self.best = start  # the last point that was accepted
+        self.closing_in = False  # by a whole step, which took most of the gradient away
         self.done = False  # round-off is all that is left
         self.loss: float | None = None
         self.slope: Array | None = None
@@ -38,6 +39,7 @@ class Search:
     def tell(self, loss: float | None, slope: Array) -> None:
         """Without a loss, convexity stands in for it."""
         moved, size = self.point - self.best, dot(slope, slope)
+        self.closing_in = False
         if self.slope is None:
             if not isfinite(size):
                 self.point = self.best = slope  # which ends the run as diverged
@@ -51,6 +53,7 @@ class Search:
             self.point = self.best + share * moved
             return
         else:
+            self.closing_in = not self._cuts and size < self._least / 4
             self._learn(moved, slope - self.slope, self._is_flat(loss) and size >= self._least)
         self.best, self.loss, self.slope = self.point, loss, slope
         self._least, self._cuts = min(self._least, size), 0
@@ -101,8 +104,20 @@ class NewtonSearch(Search):
         """A `firm` function's Hessian is never singular."""
         super().__init__(start)
         self._damping, self._convex, self._in_vain = 0.0 if firm else 1e-10, convex, 0
+        # Columns that nearly depend on each other leave directions too flat for the matrix to
+        # show. Steps that the damping held back measure their curvature, as in L-BFGS.
+        self._flat: deque[tuple[Array, Array, float]] = deque(maxlen=MEMORY)
+        self._held_back = False
+        self._first_fall = 0.0
 
     def _learn(self, moved: Array, change: Array, in_vain: bool) -> None:
+        assert self.slope is not None
+        fall, bend = -dot(self.slope, moved), dot(moved, change)
+        self._first_fall = self._first_fall or fall
+        if not self._held_back:
+            self._flat.clear()
+        elif bend > 0 and fall > 1e-18 * self._first_fall:
+            self._flat.append((moved, change, bend))
         self._in_vain += in_vain
         self.done = self._in_vain >= 3
 
@@ -118,13 +133,18 @@ class NewtonSearch(Search):
             added = damping
             try:
                 if not self._convex:
-                    np.linalg.cholesky(matrix)
-                if (move := np.linalg.solve(matrix, pull)) @ pull > 0:
-                    return np.asarray(move * scale)
-            except np.linalg.LinAlgError:
+                    cholesky(matrix)
+                if (move := solve(matrix, pull)) @ pull > 0:
+                    break
+            except LinAlgError:
                 pass
             damping = max(30 * damping, 1e-14)
-        return np.asarray(pull * scale)
+        else:
+            return np.asarray(pull * scale)
+        if self._flat:
+            move = two_loops(self._flat, slope, lambda v: solve(matrix, v * scale) * scale) / scale
+        self._held_back = damping <= self._damping and damping * move @ move > 0.1 * move @ pull
+        return np.asarray(move * scale)
 
 
 class QuasiNewtonSearch(Search):
