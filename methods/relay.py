@@ -7,6 +7,7 @@ L-BFGS. The sums are those of Vogels et al., "RelaySum for decentralized deep le
 """
 
 from functools import lru_cache
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -65,14 +66,16 @@ class Relay(TreeMethod):
         cost.passes += 1
         if isinstance(f, Average):
             return f.weight * np.atleast_1d(f.centre), f.weight
-        loss, slope = f.value_and_grad(search.point)
         first, curvature = search.slope is None, np.empty(0)
+        loss, slope = (f.value_and_grad if first else f.attempt)(search.point)
         if isinstance(search, QuasiNewtonSearch):
             if first:
                 cost.passes += isinstance(f, Model)
                 curvature = f.diagonal(self.x) if isinstance(f, Model) else np.array([f.smoothness])
             return loss or 0.0, slope, curvature
-        if first or not f.quadratic:
+        if loss == inf and not f.quadratic:
+            curvature = np.zeros(f.dim * (f.dim + 1) // 2)
+        elif first or not f.quadratic:
             cost.hessians += 1
             curvature = f.hessian(search.point)[_upper(f.dim)]
         # Hosts may round a solve differently, so one node's point stands for all.
@@ -90,8 +93,10 @@ class Relay(TreeMethod):
                 search.hessian = _symmetric(curvature, f.dim)
         elif len(curvature):
             search.curvature = _scales(curvature)
-        search.tell(loss if f.built_in else None, slope.copy())
-        self.x, self.done = search.point if f.has_hessian else search.best, search.done
+        search.tell(loss if f.built_in or loss == inf else None, slope.copy())
+        # Showing the next point untried saves a wave, where it is sure to be a good one.
+        sure = f.has_hessian and f.built_in and (f.quadratic or search.closing_in)
+        self.x, self.done = search.point if sure else search.best, search.done
 
 
 def _scales(diagonal: Array) -> Array:

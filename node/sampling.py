@@ -53,7 +53,8 @@ class Sampling:
     def later(self, snapshots: dict[Agent, Any], slopes: bool) -> Callable[[], Sample]:
         """The sample of this moment, whose estimates may be worked out in a thread."""
         host = self.host
-        exchanges, done = sum([e.led for e in host.ends]), all(a.is_done() for a in self._agents)
+        exchanges = sum([e.led for e in host.ends])
+        done = tuple({a.done_among() for a in host.present()})
         counts = exchanges, host.disturbances, host.overflow, self.spent(), done
 
         def finish() -> Sample:

@@ -185,6 +185,16 @@ class CustomObjective(Objective):
     def grad(self, x: Array) -> Array:
         return self._ask("grad", x)
 
+    def attempt(self, x: Array) -> tuple[float | None, Array]:
+        """The user's `loss` is for the report, and need not match `grad`. It shows the domain."""
+        who = f"{self.who}'s grad"
+        with np.errstate(all="ignore"):
+            slope = as_vector(who, call(who, self.inner.grad, x.copy()), self.dim)
+            value = self.values(x[None])
+        if np.abs(slope).max() < 1e100 and (value is None or np.isfinite(value[0])):
+            return None, slope
+        return math.inf, np.zeros(self.dim)
+
     def hessian(self, x: Array) -> Array:
         who = f"{self.who}'s hessian"
         value = call(who, self.inner.hessian, x.copy())

@@ -56,6 +56,10 @@ class Objective:
         """In one pass. There is no value unless a line search can rely on it."""
         return None, self.grad(x)
 
+    def attempt(self, x: Array) -> tuple[float | None, Array]:
+        """The same at a point that a search only tries. Where f is undefined, its value is infinite."""
+        return self.value_and_grad(x)
+
     def sampled_grad(self, x: Array, rows: Indices) -> Array:
         """An unbiased estimate of the gradient from some rows."""
         raise NotImplementedError

@@ -39,7 +39,7 @@ class Sample(Note, frozen=True):
     disturbances: int = 0  # changes so far that may raise the error with no fault in the method
     overflow: int | None = None  # a node whose step was not finite
     spent: Spent = Spent()
-    done: bool = False  # their method has ended by itself
+    done_among: tuple[int, ...] = ()  # each live node's `done_among`, without repeats
 
 
 class Sampled(Note, frozen=True):

@@ -44,7 +44,7 @@ def merge(slots: list[Slot], samples: list[reports.Sample]) -> reports.Sample:
         sum(sample.disturbances for sample in samples),
         next((sample.overflow for sample in samples if sample.overflow is not None), None),
         reduce(reports.Spent.plus, (sample.spent for sample in samples)),
-        all(sample.done for sample in samples),
+        tuple({count for sample in samples for count in sample.done_among}),
     )
 
 

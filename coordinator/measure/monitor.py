@@ -187,8 +187,10 @@ class Monitor:
         journal = self.journal
         if _awaits_slopes(sample) and self.curve["error"]:
             return Verdict.GO
-        ended = sample.done and self.sample.done and self.sample is not sample
+        before = self.sample
         self._measure(now, sample)
+        alive = (len(self.meter.parts[0].nodes),) if len(self.meter.parts) == 1 else None
+        ended = before is not sample and before.done_among == sample.done_among == alive
         self.drift = None
         journal.observer.progress(self.elapsed, journal.units(now), self.error, self.exchanges)
         if warning := self.wander.warning(now, self.error, self.scores.loss):
@@ -248,9 +250,9 @@ class Monitor:
         return f"the error at {self.error:.2g}, and {options.tol:g} asked" * bool(options.tol)
 
     def _nothing_ahead(self, now: float) -> bool:
-        """No fault, no repair, and no look at the nodes at rest."""
-        lasting = any(f.lasting or (f.kind == "churn" and f.back == inf) for f in self.plan.faults)
-        return not lasting and now > self.stopping.last_fault and self.stopping.crossing is None
+        """No fault, and no look at the nodes at rest."""
+        churns = any(f.kind == "churn" and f.back == inf for f in self.plan.faults)
+        return not churns and now > self.stopping.last_fault and self.stopping.crossing is None
 
     def _at_its_end(self) -> Verdict:
         if self.plan.options.accuracy:

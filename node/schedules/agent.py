@@ -198,9 +198,9 @@ class Agent:
     def at_rest(self) -> bool:
         raise NotImplementedError
 
-    def is_done(self) -> bool:
-        """Whether its method has ended by itself, with all nodes there."""
-        return False
+    def done_among(self) -> int:
+        """If its method has ended by itself, the nodes that took part. Otherwise 0."""
+        return 0
 
     def kept(self) -> Any:
         """What a checkpoint of a node at rest needs, beside its method and its ledgers."""

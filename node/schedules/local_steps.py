@@ -50,8 +50,8 @@ class StepAgent(TreeAgent):
     def _has_ended(self) -> bool:
         return self.method.finished
 
-    def is_done(self) -> bool:
-        return False
+    def done_among(self) -> int:
+        return 0
 
     def _offer(self, now: float) -> bool:
         method = self.method

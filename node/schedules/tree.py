@@ -109,9 +109,9 @@ class TreeAgent(Agent):
     def at_rest(self) -> bool:
         return True
 
-    def is_done(self) -> bool:
-        whole = self.count == self.settings.nodes and all(edge.ready for edge in self.edges)
-        return self.method.done and whole and not (self.busy or self.tree.waiting)
+    def done_among(self) -> int:
+        mended = all(edge.lost_at == inf for edge in self.edges)
+        return self.count * (self.method.done and mended and not (self.busy or self.tree.waiting))
 
     def thaw(self, now: float) -> None:
         super().thaw(now)
@@ -261,6 +261,7 @@ class TreeAgent(Agent):
         if (roll := self.handover) is not None:
             assert isinstance(ended, Sum)
             self.handover = self.own = ended.vector = None
+            self.method.done = False
             self._stand(roll.standing._replace(epoch=self.epoch))
             self._adopt(now, apart(ended.total, roll.shapes, type(self.method.shared()) is tuple))
             return
@@ -302,5 +303,6 @@ class TreeAgent(Agent):
             # Unless all had one state, this node's is now like no other until the handover.
             changed = self.epoch if roll.agreed else (self.epoch[0], self.tree.life + (1 << 62))
             self._stand(self.standing._replace(epoch=changed))
+            self.method.done = False
             self.method.regroup()
         self.handover = None if roll.agreed else roll

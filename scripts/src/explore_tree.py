@@ -124,7 +124,7 @@ class World(Network):
     def check(self, final):
         everyone = sum(8.0**i for i in self.agents)
         for i, agent in self.agents.items() if final else ():
-            if not agent.is_done() or agent.method.totals[-1][0] != everyone:
+            if agent.done_among() != len(self.agents) or agent.method.totals[-1][0] != everyone:
                 raise Violation(f"node {i} is stuck, or has ended without the others")
             if agent.method.x != self.agents[0].method.x:
                 raise Violation("the nodes have ended in different states")

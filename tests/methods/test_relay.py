@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from helpers import assert_solved, background, central, cli, dataset, design, gossiping, ridge_flags
 from scipy import sparse
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.metrics import log_loss
 
 import lossnet
 
@@ -140,3 +141,116 @@ def test_the_report_draws_the_limit_and_says_what_it_bounds():
         assert "cross the graph" in page.read()
     (axes,) = lossnet.load(next(iter(os.scandir("out/runs")))).plot().axes
     assert [3, 3] in [list(line.get_xdata()) for line in axes.lines]
+
+
+def powers(count):
+    """Columns that nearly depend on each other, and the same span in a harmless form."""
+    year = np.random.default_rng(0).uniform(1990, 2020, 300)
+    centred = np.vander((year - 2005) / 10, count + 1)
+    return np.vander(year, count + 1)[:, :-1], centred, centred @ np.linspace(1, 2, count + 1)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("problem", ["ridge", "logistic"])
+def test_no_penalty_on_columns_that_nearly_depend_on_each_other(problem, count):
+    raw, centred, y = powers(count)
+    rng = np.random.default_rng(1)
+    if problem == "ridge":
+        y = y + rng.normal(size=300) / 100
+        least = np.mean((LinearRegression().fit(centred, y).predict(centred) - y) ** 2) / 2
+    else:
+        y = y - y.mean() + rng.logistic(size=300) > 0
+        fit = LogisticRegression(C=np.inf, tol=1e-12, max_iter=999).fit(centred, y)
+        least = log_loss(y, fit.predict_proba(centred))
+    options = {"problem": problem, "data": (raw, y), "l2": 0, "graph": "path:3"}
+    result = lossnet.simulate(**options, standardize=False, method="relay")
+    assert result.status == "converged" and result.passes_to_tol < 40
+    assert result.loss == pytest.approx(least, abs=1e-4 * np.var(y))
+    slow = lossnet.simulate(**options, standardize=False, method="nids", max_units=2000)
+    assert slow.status == "timeout"
+
+
+class Counts:
+    """Poisson regression, whose first Newton step overflows."""
+
+    def __init__(self, shard):
+        self.X = shard.X
+        self.y, self.dim = shard.y, self.X.shape[1]
+
+    def grad(self, x):
+        return self.X.T @ (np.exp(self.X @ x) - self.y)
+
+
+class CountsWithHessian(Counts):
+    def hessian(self, x):
+        return self.X.T * np.exp(self.X @ x) @ self.X
+
+
+@pytest.mark.parametrize("problem", [Counts, CountsWithHessian])
+@pytest.mark.parametrize("level", [4, 9])
+def test_a_step_that_overflows_is_shortened(problem, level):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(200, 2))
+    counts = rng.poisson(np.exp(features @ [0.5, -0.3] + level))
+    fit = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12).fit(features, counts)
+    options = {"graph": "path:3", "standardize": False, "method": "relay", "tol": 1e-16}
+    result = lossnet.simulate(problem=problem, data=(features, counts), **options)
+    assert result.status == "converged" and not result.warnings
+    assert result.x == pytest.approx([*fit.coef_, fit.intercept_], abs=1e-6)
+
+
+class Barrier:
+    """Its gradient is finite on both sides of zero, but its loss is not."""
+
+    start = np.ones(2)
+
+    def __init__(self, shard):
+        self.a = np.array([5.0, 20.0]) + shard.index
+
+    def loss(self, x):
+        return (self.a * x - np.log(x)).sum()
+
+    def grad(self, x):
+        return self.a - 1 / x
+
+    def hessian(self, x):
+        return np.diag(x**-2)
+
+
+def test_a_step_stays_where_the_loss_is_defined():
+    result = lossnet.simulate(problem=Barrier, graph="path:3", method="relay", tol=1e-16)
+    assert result.status == "converged" and result.x == pytest.approx([1 / 6, 1 / 21])
+
+
+class Mean(lossnet.TreeMethod):
+    def start(self):
+        self.x = -self.grad(np.zeros(1))
+
+    def message(self):
+        return -self.grad(np.zeros(1)), 1.0
+
+    def update(self, total):
+        self.x, self.done = total[0] / total[1], True
+
+
+class Pull:
+    sigma = L = dim = 1
+
+    def __init__(self, shard):
+        self.centre = shard.index**2
+
+    def grad(self, x):
+        return x - self.centre
+
+
+@pytest.mark.parametrize(("back", "mean"), [("", 5 / 3), (",back=400", 14 / 4)])
+def test_a_method_that_had_ended_goes_on_after_a_repair(back, mean):
+    fault = f"crash:node=3,at=50{back}"
+    result = lossnet.simulate(problem=Pull, graph="cycle:4", method=Mean, fault=fault)
+    assert result.status == "converged" and result.x == pytest.approx([mean])
+
+
+def test_the_survivors_of_a_crash_say_when_they_can_get_no_further():
+    options = table("breast_cancer", "logistic", 1e-3)[0] | {"tol": 1e-60, "max_units": 1e5}
+    result = lossnet.simulate(**options, fault="crash:node=5,at=9")
+    assert result.status == "stalled" and result.floor < 1e-20
