@@ -17,9 +17,10 @@ class FloorWatch:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, options = plan, plan.options
-        self.active = (not plan.method.exact or bool(plan.settings.batch)) and not (
-            options.step_decay or plan.task
-        )
+        # A node's own gradient is not zero at the optimum, so its rounding never fades.
+        rounded = plan.method.trains and options.compress
+        noisy = bool(not plan.method.exact or plan.settings.batch or rounded)
+        self.active = noisy and not (options.step_decay or plan.task)
         slowest = max(plan.worst_time.max(), plan.network.delay.max(initial=0))
         lag = 1.0 if plan.schedule.lockstep else float(slowest * np.mean(1 / plan.node_time))
         self._each = lag / plan.gradients_a_pass  # mean passes while the slowest takes a gradient

@@ -1,7 +1,6 @@
 """Broadcast: after each gradient a node tells all its neighbours, and it never waits for one."""
 
 from heapq import heappop, heappush
-from itertools import count
 
 import numpy as np
 
@@ -34,7 +33,7 @@ class BroadcastAgent(Agent):
         self.lossy = self.method.newest_only
         self.gradients = GradientClock(self, self.method, self._send)
         self.sent = 0
-        self.order = count()
+        self.order = 0
         self.latest: Payload = None  # of its own messages
         self.arriving: list[tuple[float, int, int, Edge, Payload]] = []  # a heap, by due time
         self.heard: dict[Edge, int] = {}  # the number of each neighbour's latest message
@@ -91,7 +90,8 @@ class BroadcastAgent(Agent):
         due = now + hold
         if not self.lossy:
             self.last_due[edge] = due = max(due, self.last_due.get(edge, due))
-        heappush(self.arriving, (due, next(self.order), number, edge, payload))
+        self.order += 1
+        heappush(self.arriving, (due, self.order, number, edge, payload))
 
     def catch_up(self, now: float) -> None:
         while self.arriving and self.arriving[0][0] <= now:

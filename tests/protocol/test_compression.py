@@ -44,7 +44,7 @@ def test_a_wrong_code_costs_the_link(wire):
 
 
 @pytest.mark.parametrize(
-    "method", [name for name, m in METHODS.items() if m.compressors and m.exact]
+    "method", [name for name, m in METHODS.items() if m.compressors and m.exact and not m.trains]
 )
 def test_int8_stays_exact_through_resets(method):
     options, optimum = ridge_case()
@@ -52,6 +52,11 @@ def test_int8_stays_exact_through_resets(method):
         graph="grid:2x3", **options, method=method, compress="int8", fault="drop:p=0.03"
     )
     assert_solved(result, optimum)
+
+
+def test_rounded_gradients_leave_all_reduce_a_floor_and_it_says_so():
+    result = simulate(graph="grid:2x3", **ridge_case()[0], method="all-reduce", compress="int8")
+    assert result.status == "stalled" and 1e-10 < result.floor < 1e-4
 
 
 @pytest.mark.parametrize("method", ["cdm", "choco"])

@@ -66,7 +66,10 @@ def test_an_old_run_has_work_only_if_it_took_no_hessian():
         assert len(result.curve["work"]) == len(result.curve["error"])
     for result in (plain, own, helped):
         saved = json.loads((result.folder / "result.json").read_text())
-        assert saved.items() <= result.to_dict().items()
+        loaded = result.to_dict()
+        for old, new in zip(saved.pop("nodes"), loaded["nodes"], strict=True):
+            assert old.items() <= new.items()
+        assert saved.items() <= loaded.items()
 
 
 def test_no_winner_is_named_on_work_that_is_not_known():

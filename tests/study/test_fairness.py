@@ -30,7 +30,8 @@ class R(lossnet.UpdateRule):
 """
 # Every option that is not here must set two runs apart.
 HARMLESS = {"seed", "timeout", "max_units", "trace", "out", "json", "restarts", "startup_timeout", "listen",
-            "advertise", "secret_file", "methods", "seeds", "sweep", "simulate", "jobs", "tune"}  # fmt: skip
+            "advertise", "secret_file", "methods", "seeds", "sweep", "simulate", "jobs", "tune",
+            "checkpoint", "resume", "tensorboard"}  # fmt: skip
 
 
 def rows_of(*folders):

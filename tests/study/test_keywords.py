@@ -23,7 +23,8 @@ def test_help_gives_each_keyword_its_type_default_and_meaning(call):
     function = getattr(lossnet, call)
     listed = inspect.signature(function).parameters
     wanted = [o for o in fields(Options) if call == "compare" or ROLES[o.name] != STUDY]
-    assert list(listed) == ["file", *(option.name for option in wanted), "parameters"]
+    first = ["file", "callback"] if call in ("run", "simulate") else ["file"]
+    assert list(listed) == [*first, *(option.name for option in wanted), "parameters"]
     assert [listed[option.name].default for option in wanted] == [o.default for o in wanted]
     assert listed["l2"].annotation == float | None and listed["seed"].annotation == int | None
     assert typing.get_args(typing.get_args(listed["rates"].annotation)[0]) == ("paper", "tuned")
