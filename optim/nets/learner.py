@@ -57,7 +57,7 @@ class NetLearner(Learner):
 
     def __init__(self, share: Share, batch: int | None, rng: np.random.Generator) -> None:
         self.share, self.shop, self.rng = share, share.shop, rng
-        self.who = f"node {share.name}: the task's"
+        self.who = f"node {share.name}{', which has one row' * (share.rows == 1)}: the task's"
         self.batch = min(batch or share.rows, share.rows)
         self.weight, self._passes = share.rows / share.mean_rows, share.passes_each(batch)
         self.weights = Weights(module := make_module(self.shop.task, self.shop.seed))
@@ -68,6 +68,10 @@ class NetLearner(Learner):
         if not set(map(id, self.weights.parameters)) & {id(p) for g in groups for p in g["params"]}:
             raise UserCodeError(
                 "the task's optimizer must make an optimizer of the parameters that it is given"
+            )
+        if isinstance(self.optimizer, torch.optim.LBFGS):
+            raise UserCodeError(
+                "the task's optimizer must step without a closure, and LBFGS cannot"
             )
         self.rates = [group.get("lr") for group in groups]
         self.left: Indices = share.own[:0]
@@ -131,11 +135,13 @@ class NetLearner(Learner):
     def apply(self, x: Vector, gradient: Vector, used: Vector, rate: float, done: float) -> Vector:
         self.weights.write(x, None)
         self._set_rate(rate, done)
+        wants_sparse = isinstance(self.optimizer, torch.optim.SparseAdam)
         for (tensor, part), count in zip(
             views(gradient, self.weights.parameters), used, strict=True
         ):
             if count:
-                tensor.grad = torch.empty_like(tensor).copy_(part)
+                dense = torch.empty_like(tensor).copy_(part)
+                tensor.grad = dense.to_sparse(1) if wants_sparse else dense
         self._step()
         return flat(self.weights.parameters)
 

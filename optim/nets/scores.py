@@ -2,6 +2,8 @@
 
 import contextlib
 import zlib
+from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby, islice
 from math import nan
 from typing import Any
 
@@ -16,24 +18,43 @@ from .workshop import Workshop, seeded
 
 TRAIN_ROWS = 1000  # that stand for the train set in `loss`
 CHUNK, MAX_CLASSES, REMEMBERED = 256, 1000, 16
+JOINED = 4_000_000  # outputs for one call of the loss
+
+Loss = Callable[[Any, Any], float]
 
 
-def guesses(output: Any, labels: Any) -> tuple[Any, Any, int] | None:
-    """The predicted classes, the true ones and how many there can be, if this is classification."""
+def _is_binary(labels: Any) -> bool:
+    return bool(((labels == 0) | (labels == 1)).all())
+
+
+def guesses(output: Any, labels: Any, loss: Loss) -> tuple[Any, Any, int] | None:
+    """The predicted classes, the true ones and how many there can be, if this is classification.
+
+    Where the shapes leave the reading open, the loss tells which outputs it takes to be right.
+    """
     if not (isinstance(output, torch.Tensor) and isinstance(labels, torch.Tensor)):
         return None
-    if output.numel() == labels.numel() == len(labels) and ((labels == 0) | (labels == 1)).all():
-        return output.flatten().float(), labels.flatten().long(), 0  # scores, still to be cut
+    if output.numel() == labels.numel() == len(labels) and _is_binary(labels):
+        quarter = torch.full_like(output, 0.25)  # class 1 as a logit, and class 0 as a chance
+        is_chance = loss(quarter, torch.zeros_like(labels)) < loss(quarter, torch.ones_like(labels))
+        return (output.flatten() > 0.5 * is_chance).long(), labels.flatten().long(), 2
     if output.dim() < 2 or output.shape[1] < 2:
         return None
-    if labels.shape == output.shape and output.dim() == 2 and (labels.sum(1) == 1).all():
-        if ((labels == 0) | (labels == 1)).all():
-            return output.argmax(1), labels.float().argmax(1), output.shape[1]
-    elif not labels.is_floating_point():
-        for axis in (1, output.dim() - 1):
-            if labels.shape == output.shape[:axis] + output.shape[axis + 1 :]:
-                return output.argmax(axis).flatten(), labels.flatten().long(), output.shape[axis]
-    return None
+    if labels.shape == output.shape and output.dim() == 2:
+        is_one_hot = _is_binary(labels) and (labels.sum(1) == 1).all()
+        found = output.argmax(1), labels.float().argmax(1), output.shape[1]
+        return found if is_one_hot else None
+    shape, last = output.shape, output.dim() - 1
+    axes = [axis for axis in {1, last} if labels.shape == shape[:axis] + shape[axis + 1 :]]
+    if labels.is_floating_point() or not axes:
+        return None
+
+    def loss_if_right(axis: int) -> float:
+        places = labels.long().clamp(0, shape[axis] - 1).unsqueeze(axis)
+        return loss(torch.zeros_like(output).scatter_(axis, places, 1.0), labels)
+
+    axis = min(axes, key=loss_if_right) if len(axes) > 1 else axes[0]
+    return output.argmax(axis).flatten(), labels.flatten().long(), shape[axis]
 
 
 class Examiner:
@@ -77,18 +98,42 @@ class Examiner:
                 tensor.data = tensor.new_zeros(()).expand(tensor.shape)
         return np.array([loss, test_loss, *_accuracies(found)])
 
-    def _over(self, dataset: Rows, rows: Indices) -> tuple[float, list[Any]]:
-        spare, total, found = self.shop.spare, 0.0, []
+    def _loss(self, output: Any, labels: Any) -> float:
+        loss = call("the task's loss", self.shop.task.loss, output, labels)
+        if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
+            raise UserCodeError("the task's loss must return a tensor of one number")
+        return float(loss)
+
+    def _outputs(self, dataset: Rows, rows: Indices) -> Iterator[tuple[Any, Any]]:
+        spare = self.shop.spare
         for at in range(0, len(rows), CHUNK):
             for batch in dataset.batches(rows[at : at + CHUNK]):
                 inputs, labels = on_device(batch, spare.device)
-                output = call("the task's model", spare.module, inputs)
-                loss = call("the task's loss", self.shop.task.loss, output, labels)
-                if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
-                    raise UserCodeError("the task's loss must return a tensor of one number")
-                total += float(loss) * _length(labels)
-                found.append(guesses(output, labels))
+                yield call("the task's model", spare.module, inputs), labels
+
+    def _over(self, dataset: Rows, rows: Indices) -> tuple[float, list[Any]]:
+        total, found = 0.0, []
+        for output, labels in _joined(self._outputs(dataset, rows)):
+            total += self._loss(output, labels) * _length(labels)
+            found.append(guesses(output, labels, self._loss))
         return total / len(rows), found
+
+
+def _joined(batches: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
+    """As few as memory allows, since with weighted or ignored classes a mean of means is no mean."""
+
+    def kind(batch: tuple[Any, Any]) -> Any:
+        plain = all(isinstance(part, torch.Tensor) and part.dim() for part in batch)
+        by_row = plain and len(batch[0]) == len(batch[1])
+        return [part.shape[1:] for part in batch] if by_row else None
+
+    for shapes, alike in groupby(batches, kind):
+        if shapes is None:
+            yield from alike
+            continue
+        count = max(1, JOINED // (CHUNK * shapes[0].numel() or 1))
+        while some := list(islice(alike, count)):
+            yield torch.cat([output for output, _ in some]), torch.cat([label for _, label in some])
 
 
 def _length(batch: Any) -> int:
@@ -101,9 +146,7 @@ def _accuracies(found: list[Any]) -> list[float]:
     if None in found:
         return [nan]
     guessed, true = (torch.cat([each[k] for each in found]).cpu().numpy() for k in (0, 1))
-    if not (classes := max(each[2] for each in found)):
-        are_chances = bool(((guessed >= 0) & (guessed <= 1)).all())
-        guessed, classes = guessed > 0.5 * are_chances, 2
+    classes = max(each[2] for each in found)
     counted = (true >= 0) & (true < classes)  # others are marked to be ignored
     right, true = (guessed == true)[counted], true[counted]
     if classes > MAX_CLASSES or not len(true):

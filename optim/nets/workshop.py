@@ -54,11 +54,16 @@ def make_module(task: TorchTask, seed: int) -> Any:
             raise UserCodeError(f"the task's model returned {type(module).__name__}, not a Module")
         with contextlib.suppress(RuntimeError):  # the old weight_norm cannot be copied
             module = copy.deepcopy(module)
+        # A layer that was put in eval mode, such as a frozen BatchNorm, stays so.
+        held = [layer for layer in module.modules() if module.training and not layer.training]
         if any(map(torch.nn.parameter.is_lazy, module.parameters())):
             ((inputs, _),) = Rows(task.train, "train").batches(np.zeros(2, np.intp))
             device = next(module.parameters()).device
             call("the task's model", module.eval(), on_device(inputs, device))
-    return module.train()
+    module.train()
+    for layer in held:
+        layer.training = False
+    return module
 
 
 class Workshop:

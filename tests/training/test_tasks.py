@@ -128,3 +128,61 @@ def test_epochs_and_accuracy_also_end_a_run_on_a_table():
     reached = lossnet.simulate(**how, accuracy=0.9)
     assert reached.converged and reached.accuracy >= 0.9
     assert (reached.curve["accuracy"][reached.curve["units"] < reached.units_to_tol] < 0.9).all()
+
+
+def scored(made, **how):
+    result = lossnet.simulate(problem=made, graph="path:2", batch=16, **{"max_units": 100} | how)
+    return result, result.model()
+
+
+@pytest.mark.parametrize("classes_last", [True, False])
+def test_the_loss_tells_the_class_axis_where_two_could_be_it(classes_last):
+    tokens = torch.randint(5, (200, 5), generator=torch.Generator().manual_seed(0))
+
+    class Echo(nn.Embedding):
+        def forward(self, given):
+            return super().forward(given).transpose(1, 1 + (not classes_last))
+
+    def loss(output, labels):
+        return nn.functional.cross_entropy(output.transpose(1, 1 + classes_last), labels)
+
+    rows = data.TensorDataset(tokens, tokens)
+    made = task(model=lambda: Echo(5, 5), loss=loss, train=rows, test=rows)
+    assert scored(made, step_size=10)[0].accuracy == 1
+
+
+def test_a_score_that_is_fitted_to_0_and_1_is_cut_at_a_half():
+    inputs, labels = blobs(300, classes=2).tensors
+    rows = data.TensorDataset(inputs, labels[:, None].float())
+    made = task(model=lambda: nn.Linear(6, 1), loss=nn.functional.mse_loss, train=rows, test=rows)
+    result, model = scored(made, step_size=0.1)
+    right = ((model(inputs)[:, 0] > 0.5) == labels).double().mean().item()
+    assert result.accuracy == pytest.approx(right) and right > 0.9
+
+
+def test_the_test_loss_is_right_for_weighted_and_ignored_classes():
+    inputs, labels = blobs(1500, 1).tensors
+    order = labels.argsort()
+    inputs, labels = inputs[order], labels[order].masked_fill(torch.arange(1500) < 300, -100)
+    loss = nn.CrossEntropyLoss(torch.tensor([1, 5, 0.2, 1]))
+    result, model = scored(
+        task(loss=loss, test=data.TensorDataset(inputs, labels)), max_units=None, epochs=2
+    )
+    assert result.test_loss == pytest.approx(loss(model(inputs), labels).item(), rel=1e-5)
+
+
+def test_a_layer_in_eval_mode_stays_so():
+    made = task(model=lambda: network(nn.BatchNorm1d(12).eval()))
+    assert not scored(made)[1][1].running_mean.any()
+
+
+def test_sparse_gradients_and_an_optimizer_that_needs_a_closure():
+    rows = data.TensorDataset(torch.arange(200) % 4, torch.arange(200) % 4)
+    made = task(
+        model=lambda: nn.Embedding(4, 4, sparse=True),
+        optimizer=lambda parameters: torch.optim.SparseAdam(parameters, lr=0.2),
+        train=rows,
+        test=rows,
+    )
+    assert scored(made, method="all-reduce")[0].accuracy == 1
+    assert "LBFGS cannot" in lossnet.simulate(problem=task(optimizer=torch.optim.LBFGS)).message
