@@ -164,12 +164,15 @@ class Simulation:
             while due <= network.now:
                 due = next(times)
             self._run_until(min(due, last), monitor)
-            if network.now < due:
+            if early := network.now < due:
                 self._keep(last=True)
-            verdict = Verdict.REST
-            if not monitor.has_epochs:
+            verdict = Verdict.GO
+            if not (early and monitor.has_epochs):
                 sample = self.sampling.sample(network.now, self.slopes)
                 verdict = monitor.observe(network.now, sample)
+            if monitor.has_epochs and verdict is not Verdict.STOP:
+                self._keep(last=True)
+                verdict = Verdict.REST
         monitor.count(0, self.sampling.counts())
         return monitor.stopping.status, monitor.stopping.message
 

@@ -175,3 +175,12 @@ def test_training_on_sockets_goes_on_with_its_optimizers():
     wanted = local_loop(given, 4, 3, momentum=0.8)
     torch.testing.assert_close(vector(result.model()), wanted, atol=1e-5, rtol=0)
     assert result.passes == pytest.approx(12)
+
+
+@pytest.mark.parametrize("epochs", [1, 3, 5, 7])
+@pytest.mark.parametrize("problem", ["task", "table"])
+def test_the_epochs_end_with_a_checkpoint(problem, epochs):
+    how = {"problem": task(), "batch": 16} if problem == "task" else {"method": "dgd", "tol": 0}
+    lossnet.simulate(graph="cycle:4", **how, epochs=epochs, checkpoint="30s", out="out")
+    resumed = lossnet.simulate(resume="out", epochs=20)
+    assert resumed.passes >= 20 and not [text for text in resumed.warnings if "checkpoint" in text]
