@@ -151,6 +151,9 @@ def _with_answer(result: Result, monitor: Monitor) -> Result:
     if isinstance(meter, TaskMeter):
         result = replace(result, class_accuracy=meter.by_class(monitor.sample) or None)
         right = plain(monitor.sample.x[:, ACCURACY])
+        if behind := [result.nodes[k].name for k in meter.behind(monitor.sample)]:
+            left = f"the scores and the model leave out {nodes_named(behind)}, only just back from a crash"
+            result = replace(result, message="; ".join(filter(None, [result.message, left])))
     living, mean = set(alive.tolist()), x[alive].mean(axis=0)
     exchanges = monitor.plan.network.spectrum.at_nodes(monitor.totals.exchanges()).tolist()
     nodes = [

@@ -39,7 +39,7 @@ from .problem import (
 )
 from .scaling import MAX_FILLED
 from .sites import node_files
-from .training import check_scores, deal_task
+from .training import check_scores, deal_task, unweighed
 
 MAX_STEP_MATRICES = 50_000_000  # edges × dimension², for `--step curvature`
 AUTO_CURVATURE_DIM = 150
@@ -275,6 +275,8 @@ def complete(
     outline.method.check(outline.network.names[0], problem.dim)
     known = {field.name: getattr(outline, field.name) for field in fields(Outline)}
     known["notes"] += tuple(notes)
+    if outline.task:
+        known["notes"] += unweighed(outline.method, problem.objectives)
     timing = plan_timing(outline, problem, seconds or []) if outline.options.physical else None
     if timing is not None:
         known["network"] = replace(outline.network, delay=timing.delay)

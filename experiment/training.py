@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..inputs.errors import InputError, listing
+from ..methods.base import TREE
 from ..methods.catalogue import METHODS, TRAINING
 from ..methods.profile import AnyProfile
 from ..node.objectives import TASK, require_torch
@@ -106,6 +107,16 @@ def deal_task(options: Options, task: TorchTask, names: list[str]) -> Draft:
         for k, (name, own) in enumerate(zip(names, shares, strict=True))
     ]
     return Draft(recipes, None, None, tuple(told), None)
+
+
+def unweighed(method: AnyProfile, shares: list[Objective]) -> tuple[str, ...]:
+    rows = [share.rows for share in shares]
+    if method.schedule == TREE or max(rows) <= 2 * min(rows):
+        return ()
+    return (
+        f"{method.name} counts every node alike, though they have {min(rows):,} to {max(rows):,} "
+        "rows; the methods on the tree, and the scores, count every row alike",
+    )
 
 
 def check_scores(options: Options, first: Objective) -> None:

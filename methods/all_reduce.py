@@ -33,7 +33,7 @@ class AllReduce(LocalMethod):
 
     def adopt(self, state: Payload) -> None:
         super().adopt(state)
-        self.learner.recall(image.thaw(state[5].astype("<u2").view(np.uint8)))
+        self.learner.recall(image.thaw(state[3].astype("<u2").view(np.uint8)))
 
 
 class AllReduceProfile(TrainingProfile[AllReduce]):

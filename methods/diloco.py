@@ -42,7 +42,7 @@ class DiLoCo(FedAvg):
 
     def adopt(self, state: Payload) -> None:
         super().adopt(state)
-        self.velocity = state[5].copy()
+        self.velocity = state[3].copy()
 
 
 class DiLoCoProfile(TrainingProfile[DiLoCo]):

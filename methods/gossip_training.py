@@ -20,15 +20,10 @@ class Gossips(Trains):
     exact = False
     compressors = DENSE
     local_steps = local_steps(1)
-    seasoned = False  # it has heard a neighbour since it last started
-
-    def start(self) -> None:
-        super().start()
-        self.seasoned = False
 
     def message(self) -> Payload:
         return self.x, np.concatenate(
-            [self.buffers, [self.passes, self.seasoned]], dtype=self.x.dtype
+            [self.buffers, [self.passes, self.returned]], dtype=self.x.dtype
         )
 
     def longest(self) -> int:
@@ -66,11 +61,11 @@ class TaskADPSGD(Gossips, NodeLockMethod):
 
     def exchange(self, edge: Neighbour, sent: Payload, received: Payload) -> None:
         """A node that is back from a crash takes its neighbour's model, and does not drag it back."""
-        share = 0.5 + 0.5 * float(received[1][-1] - sent[1][-1])
+        share = 0.5 + 0.5 * round(float(sent[1][-1] - received[1][-1]))
         self.x = self.x + share * (received[0] - sent[0])
         self.buffers = self.buffers + share * (received[1][:-2] - self.buffers)
         self.passes += share * float(received[1][-2] - sent[1][-2])
-        self.seasoned = True
+        self.returned &= bool(received[1][-1] > 0.5)
 
 
 class TaskDGDProfile(TrainingProfile[TaskDGD]):

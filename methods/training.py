@@ -37,6 +37,7 @@ class Trains(BaseMethod):
     buffers: Vector
     passes = 0.0  # of the mean node, as far as this one knows
     clock = 0.0  # the share of the run's time that is over, as its agent last said
+    returned = False  # it lost its state, and has yet to take the others' model
 
     def start(self) -> None:
         f, batch = self.node.objective, self.node.batch
@@ -124,22 +125,31 @@ class LocalMethod(Trains, TreeMethod):
         # A plain mean, since momentum could make a variance negative.
         self.buffers = self.buffers + moved / (stepped or 1.0)
         self.passes, self.common_clock = self.passes + passes / self.node.nodes, clocks / members
+        self.returned &= 2 * members <= self.node.nodes
 
     def shared(self) -> Payload:
-        return self.x, self.buffers, self.passes, self.common_clock, self.round_length
+        numbers = self.passes, self.common_clock, self.round_length, self.returned
+        return self.x, self.buffers, np.array(numbers, self.x.dtype)
 
     def adopt(self, state: Payload) -> None:
-        self.x, self.buffers, self.passes, self.common_clock, self.round_length = state[:5]
+        self.x, self.buffers, numbers = state[:3]
+        self.passes, self.common_clock, self.round_length, returned = numbers.tolist()
+        self.returned = bool(returned)
 
 
 class ModelSampler(Sampler[Trains]):
     def snapshot(self, elapsed: float) -> Any:
-        is_task = isinstance(self.method.node.objective, Trainable)
-        return (self.method.x, self.method.buffers) if is_task else self.method.x
+        method = self.method
+        if not isinstance(method.node.objective, Trainable):
+            return method.x
+        waves = method.waves if isinstance(method, TreeMethod) else 0
+        return method.x, method.buffers, -1 if method.returned else waves
 
     def estimate(self, snapshot: Any, with_gradient: bool) -> Estimate:
+        """A task's scores, and last the model's waves, or −1 if the node has `returned`."""
         if isinstance(f := self.method.node.objective, Trainable):
-            return f.scores(*snapshot), None
+            x, buffers, waves = snapshot
+            return np.append(f.scores(x, buffers), waves), None
         return super().estimate(snapshot, with_gradient)
 
     def conserved(self) -> Vector:

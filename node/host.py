@@ -100,6 +100,8 @@ class Host:
                 edge.entry = Entry(zero)
         else:
             agent.blank()
+        if isinstance(agent.method, Trains):
+            agent.method.returned = self.incarnation > 0
         self.agents[agent.index] = agent
         if physics := self.settings.physics:
             agent.machine = self.machines[agent] = Machine(agent, physics, spec, self.time)
@@ -205,6 +207,8 @@ class Host:
         for edge in agent.edges:
             self.sever(agent, edge, now, why)
         agent.blank()
+        if isinstance(agent.method, Trains):
+            agent.method.returned = True
         if machine := self.machines.get(agent):
             machine.reset()
 

@@ -96,7 +96,10 @@ class Monitor:
     @property
     def wrong(self) -> float | None:
         """Under `--accuracy`, the share of the test rows that the worst node gets wrong."""
-        return None if self.plan.options.accuracy is None else 1 - (self.scores.accuracy or 0.0)
+        if self.plan.options.accuracy is None:
+            return None
+        waits = isinstance(self.meter, TaskMeter) and self.meter.behind(self.sample)
+        return 1.0 if waits else 1 - (self.scores.accuracy or 0.0)
 
     @property
     def exchanges(self) -> int:
@@ -293,7 +296,17 @@ class Monitor:
         elif self.has_epochs:
             short = self._short_of()
             self.stopping.end("finished", short and f"the epochs ended with {short}")
+            self._check_epochs()
         return self.has_epochs
+
+    def _check_epochs(self) -> None:
+        asked, made = self.plan.options.epochs or 0.0, self.spent.passes / len(self.sample.x)
+        if abs(made - asked) > 0.1 * asked:
+            why = "a fault lost some work, or hid it" if self.plan.faults else "rounds end whole"
+            self.journal.warn(
+                f"the mean node made {made:.3g} passes for --epochs {asked:g}, because {why}; "
+                "compare such runs by `passes`"
+            )
 
     def _has_arrived(self, now: float) -> bool:
         error = self.error if self.wrong is None else self.wrong

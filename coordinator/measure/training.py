@@ -1,19 +1,21 @@
 """Measuring a task, whose samples hold each node's scores in place of its estimate."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from statistics import median_high
 
 import numpy as np
 
 from ...experiment.plan import Plan
 from ...methods.base import TREE
 from ...optim.objectives import Trainable
-from ...optim.vectors import Array, Vector
+from ...optim.vectors import Array, Indices, Vector
 from ...protocol.reports import Sample
 from .error import ErrorMeter, Part
 from .scores import Scores
 
 LOSS, TEST_LOSS, ACCURACY, CLASSES = range(4)  # places in a row
+WAVES = -1
 SCORED = 2  # rows for each that is trained on, which takes about ten times as long
 
 
@@ -32,45 +34,58 @@ class TaskMeter(ErrorMeter):
         errors = 1 - rows[:, ACCURACY] if known[ACCURACY] else rows[:, int(known[TEST_LOSS])]
         return np.where(np.isfinite(rows[:, LOSS]), errors, math.inf)
 
+    def counted(self, part: Part, sample: Sample) -> Indices:
+        """A node that is back from a crash counts once it has the others' model."""
+        caught_up = part.nodes[sample.x[part.nodes, WAVES] >= 0]
+        return caught_up if len(caught_up) else part.nodes
+
+    def _rows(self, sample: Sample) -> Array:
+        return np.concatenate([sample.x[self.counted(part, sample)] for part in self.parts])
+
+    def behind(self, sample: Sample) -> list[int]:
+        return [k for p in self.parts for k in np.setdiff1d(p.nodes, self.counted(p, sample))]
+
     def error(self, sample: Sample) -> float:
-        return float(self._errors(sample.x[self.alive]).max())
+        return float(self._errors(self._rows(sample)).max())
 
     def part_error(self, part: Part, sample: Sample) -> float:
-        return float(self._errors(sample.x[part.nodes]).max())
+        return float(self._errors(sample.x[self.counted(part, sample)]).max())
 
     def drift(self, conserved: Array) -> float:
         return 0.0
 
     def scores(self, sample: Sample) -> Scores:
-        rows, classes = sample.x[self.alive], self.by_class(sample)
+        rows, classes = self._rows(sample), self.by_class(sample)
         worst = rows[:, LOSS].max(), rows[:, TEST_LOSS].max(), rows[:, ACCURACY].min()
         known = (None if np.isnan(value) else float(value) for value in worst)
         return Scores._make((*known, min(classes.values(), default=None)))
 
     def by_class(self, sample: Sample) -> dict[str, float]:
         """Of the worst live node for each class."""
-        least = sample.x[self.alive, CLASSES:].min(axis=0).tolist()
+        least = self._rows(sample)[:, CLASSES:WAVES].min(axis=0).tolist()
         return {str(label): share for label, share in enumerate(least) if not math.isnan(share)}
 
     def model_nodes(self, sample: Sample) -> list[int]:
-        """Those whose mean is the run's model. On the tree, nodes differ only by being a wave apart."""
-        nodes = max((part.nodes for part in self.parts), key=len)
-        if self.plan.method.schedule == TREE:
-            return [int(nodes[self._errors(sample.x[nodes]).argmax()])]
-        return list(nodes.tolist())
+        """Those whose mean is the run's model. On the tree, the worst of those that are in step."""
+        nodes = max((self.counted(part, sample) for part in self.parts), key=len)
+        if self.plan.method.schedule != TREE:
+            return list(nodes.tolist())
+        waves = sample.x[nodes, WAVES]
+        nodes = nodes[abs(waves - median_high(waves.tolist())) <= 1]
+        return [int(nodes[self._errors(sample.x[nodes]).argmax()])]
 
 
 class MeanModel:
     """Taken one node at a time, so that no more than two models are held."""
 
-    def __init__(self, models: Iterable[tuple[Vector, Vector]] = ()) -> None:
+    def __init__(self, models: Iterable[Sequence[Vector]] = ()) -> None:
         self.count, self.parts = 0, list[Vector]()
         for model in models:
             self.add(model)
 
-    def add(self, model: tuple[Vector, Vector]) -> None:
+    def add(self, snapshot: Sequence[Vector]) -> None:
         self.count += 1
-        pairs = zip(self.parts or model, model, strict=True)
+        pairs = zip(self.parts or snapshot[:2], snapshot[:2], strict=True)
         self.parts = [mean + (part - mean) / self.count for mean, part in pairs]
 
 

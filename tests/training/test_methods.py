@@ -208,3 +208,21 @@ def test_the_training_methods_also_take_a_table(method):
         intercept=False, graph="cycle:4", method=method, tol=1e-12,
     )  # fmt: skip
     assert result.converged and result.x == pytest.approx([1, 2, 3], rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["paced", "all-reduce", "ad-psgd"])
+def test_a_node_that_is_only_just_back_spoils_neither_the_scores_nor_the_model(method):
+    made, how = task(), {"graph": "cycle:4", "batch": 16, "max_units": 200}
+    result = lossnet.simulate(
+        problem=made, **how, method=method, fault="crash:node=1,at=50,back=199.9"
+    )
+    assert result.nodes[1].accuracy < 0.6 and "leave out node 1" in result.message
+    assert result.accuracy > 0.9 and accuracy(result.model(), made.test) > 0.9
+
+
+def test_a_run_says_when_its_passes_or_weights_are_not_what_one_might_think():
+    made = task(train=[blobs(10), blobs(90)])
+    short = lossnet.simulate(problem=made, graph="path:2", epochs=1)
+    assert any("made 20 passes for --epochs 1" in text for text in short.warnings)
+    gossip = lossnet.simulate(problem=made, graph="path:2", epochs=1, method="dgd")
+    assert any("10 to 90 rows" in text for text in gossip.warnings)
