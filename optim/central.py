@@ -14,6 +14,12 @@ from .solvers import Inverter, Newton, QuasiNewton
 from .vectors import Array, norm
 
 MOST_NEWTON_STEPS = 60
+STATIONARY = "the point is stationary; without `sigma`, nothing shows that it is a minimum"
+MANY_MINIMA = (
+    "the loss is near its least, but with --l2 0 the weights are not determined: columns depend on "
+    "each other, or the classes can be separated"
+)
+NO_BOUND = "the gradient is small; with --l2 0, nothing bounds the distance to a minimum"
 
 
 def whole_gradient(objectives: Sequence[Objective], x: Array) -> Array:
@@ -67,10 +73,12 @@ def _by_newton(objectives: Sequence[Objective]) -> Least:
         search.tell(sum(loss or 0.0 for loss, _ in pairs), np.sum([g for _, g in pairs], axis=0))
         if search.done:
             break
-    if scale is None or not search.done or not scale.all():
-        return Least(search.best, False)
-    flattest = np.linalg.eigvalsh(search.hessian / scale / scale[:, None])[0]
-    return Least(search.best, bool(flattest > 1e-9))
+    return Least(search.best, scale is not None and search.done and is_firm(search.hessian, scale))
+
+
+def is_firm(hessian: Array, scale: Array) -> bool:
+    """Whether no direction is flat, beside the root of the Hessian's diagonal at the start."""
+    return bool(scale.all() and np.linalg.eigvalsh(hessian / scale / scale[:, None])[0] > 1e-9)
 
 
 def minimise_sum(objectives: Sequence[Objective]) -> Array:

@@ -23,10 +23,14 @@ def _is_tensor(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
+def _shown(key: Any) -> str:
+    return repr(key.item() if isinstance(key, np.generic) else key)
+
+
 def _leaves(value: Any, path: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
-        for key in sorted(value, key=repr):
-            yield from _leaves(value[key], f"{path}[{key!r}]")
+        for key in sorted(value, key=_shown):
+            yield from _leaves(value[key], f"{path}[{_shown(key)}]")
     elif isinstance(value, list | tuple):
         for place, item in enumerate(value):
             yield from _leaves(item, f"{path}[{place}]")
@@ -36,7 +40,9 @@ def _leaves(value: Any, path: str) -> Iterator[tuple[str, Any]]:
 
 def _rebuilt(value: Any, path: str, means: dict[str, Any]) -> Any:
     if isinstance(value, Mapping):
-        items = ((key, _rebuilt(item, f"{path}[{key!r}]", means)) for key, item in value.items())
+        items = (
+            (key, _rebuilt(item, f"{path}[{_shown(key)}]", means)) for key, item in value.items()
+        )
         return OrderedDict(items) if isinstance(value, OrderedDict) else dict(items)
     if isinstance(value, list | tuple):
         found = [_rebuilt(item, f"{path}[{place}]", means) for place, item in enumerate(value)]
@@ -57,6 +63,8 @@ def _numbers(path: str, value: Any) -> Any:
         value = (
             value.float() if value.is_floating_point() and value.element_size() < 4 else value
         ).numpy()
+    if type(value) is int and abs(value) < 1e300:  # numpy has no type for a long one
+        value = float(value)
     is_plain = isinstance(value, np.ndarray | np.generic | Real) and not np.ma.isMaskedArray(value)
     if not is_plain or (array := np.asarray(value)).dtype.kind not in "biuf":
         what = getattr(value, "dtype", type(value).__name__) if is_plain else type(value).__name__
@@ -84,7 +92,7 @@ def checked_weight(weight: Any) -> float:
             return number
     except (TypeError, ValueError):
         pass
-    raise InputError(f"weight {weight!r} must be a finite number, 0 or more")
+    raise InputError(f"weight {weight!r} must be a number from 0 to 1e100")
 
 
 class Averaging:

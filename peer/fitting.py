@@ -16,12 +16,13 @@ from ..experiment.scaling import coefficients
 from ..methods.base import Node
 from ..methods.relay import Relay
 from ..node.schedules.tree import apart, joined, shapes_of
+from ..optim.central import MANY_MINIMA, NO_BOUND, STATIONARY, is_firm
 from ..optim.objectives import Cost
 from ..optim.searches import dot
 from ..optim.vectors import Array
 from ..protocol import codec
 from ..protocol.framing import PREFIX, PeerError
-from ..protocol.peers import LEFT, Entry
+from ..protocol.peers import Entry
 from ..protocol.reports import NodeFacts
 from ..protocol.tables import Summary
 from ..protocol.terms import Gathered
@@ -59,7 +60,7 @@ class Fitted:
     x: Array = field(repr=False)
     coefficients: dict[str, Any] | None = field(repr=False)
     members: list[str]
-    missing: list[str]  # peers that were lost, and whose rows are not in the answer
+    missing: list[str]  # peers that were lost or have left, and whose rows are not in the answer
     rows: int
     method: str
     error: float
@@ -95,6 +96,7 @@ class Fitting:
         self.seen: set[str] = set()
         self.step = 0
         self.pull = self.sigma = 0.0
+        self.caveat = ""
 
     def _in_step(self, entries: list[Entry]) -> bool:
         words = list(map(_word, entries))
@@ -145,14 +147,13 @@ class Fitting:
                 x, error, status = await self._gossip(pooled, names.index(site.name))
         finally:
             self.passes += cost.passes
-        absent = self.session.group.roster.absent
-        missing = sorted(
-            {*self.seen, *(n for n, c in absent.items() if c.fate != LEFT)} - set(names)
+        missing = sorted({*self.seen, *self.session.group.roster.absent} - set(names))
+        remarks = (
+            f"it can get no further than an error of {error:.1e}" * (status == "stalled"),
+            self.caveat * (status == "converged"),
+            f"without the data of {', '.join(missing)}" * bool(missing),
         )
-        message = {"stalled": f"it can get no further than an error of {error:.1e}"}.get(status, "")
-        message = "; ".join(
-            filter(None, [message, f"without the data of {', '.join(missing)}" * bool(missing)])
-        )
+        message = "; ".join(filter(None, remarks))
         scaling = pooled.draft.scaling
         assert scaling is not None
         for note in (*pooled.notes, *filter(None, [message])):
@@ -177,6 +178,7 @@ class Fitting:
         )
         method.leads = method.node.index == 0
         method.start()
+        first = None
         while True:
             message = await asyncio.to_thread(method.message)
             _, summed = await self._round(joined(message, "float64"))
@@ -185,11 +187,14 @@ class Fitting:
             if f.closed_form and not f.has_hessian and method.done:
                 return np.atleast_1d(method.x), 0.0, "converged"
             best, slope = method.search.best, method.search.slope
+            hessian = getattr(method.search, "hessian", None)
+            first = hessian if first is None else first
             error = inf if slope is None else self._error(best, slope)
             if not isfinite(error) and method.done:
                 return best, error, "diverged"
             # Without σ a small gradient proves little, so it goes on until round-off.
             if (error <= tol and self.sigma) or method.done:
+                self.caveat = "" if self.sigma else _caveat(f.built_in, first, hessian)
                 flat = slope is not None and dot(slope, slope) <= 1e-24 * self.pull
                 return best, error, "converged" if error <= tol or flat else "stalled"
 
@@ -260,6 +265,15 @@ class Fitting:
             mean = total[: f.dim] / count
             if retuner and (rates := retuner.update(*_measurements(words, ends, len(tuning.s)))):
                 host.take_tuning(plan.method.damped(plan.tune(plan.facts, rates), self.momentum))
+
+
+def _caveat(built_in: bool, first: Array | None, last: Array | None) -> str:
+    """What `converged` leaves open without σ, from the first Hessian and the last."""
+    if not built_in:
+        return STATIONARY
+    if first is None or last is None:
+        return NO_BOUND
+    return "" if is_firm(last, np.sqrt(np.diagonal(first))) else MANY_MINIMA
 
 
 def _connected(count: int, edges: list[tuple[int, int]]) -> bool:

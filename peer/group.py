@@ -106,6 +106,8 @@ class Group:
     def _end(self, outcome: Outcome | None, error: Exception | None = None) -> None:
         call, self.call, self._open, self._holds = self.call, None, None, False
         self.latest = self.latest.later(outcome or self.latest)
+        if outcome is not None:
+            self.roster.seasoned = self.roster.begun = True
         if call is not None:
             call.outcome, call.error = outcome, error
             call.on_end()
@@ -136,10 +138,9 @@ class Group:
             self._conclude(now, ended)
         elif tree.epoch != self.epoch:
             self.epoch, roster = tree.epoch, self.roster
-            seat = Seat(roster.card, self._open.wave if self._open and self._holds else None)
-            self._give(
-                ROLL, Tally(Roll([seat], roster.known(), self.latest, roster.begun), Roll.merged)
-            )
+            holds = self._open.wave if self._open and self._holds else None
+            roll = Roll([Seat(roster.card, holds, roster.seasoned)], roster.known(), self.latest)
+            self._give(ROLL, Tally(roll, Roll.merged))
         elif self.stage != IDLE or self.call is None or not self.roster.may_go_on(now, self.latest):
             return False
         elif self._all_hold():
@@ -192,7 +193,9 @@ class Group:
         if len({entry.kind for entry in ballot.entries}) > 1:
             text, failed = disagreement(ballot)
             if self.life in failed:
-                self._end(None, InputError(text))
+                missed = self.roster.seasoned and not self.is_regular
+                why = f"; {self.name} has missed rounds, so it is at another place in its program"
+                self._end(None, InputError(text + why * missed))
             else:
                 self._complain(text)
             return

@@ -1,6 +1,7 @@
 """The side of `train` that lives in the user's loop, and alone touches the user's module."""
 
 import asyncio
+import contextlib
 from concurrent.futures import Future
 from pathlib import Path
 from time import monotonic
@@ -14,7 +15,7 @@ from ..optim.learners import Stint
 from ..optim.vectors import bounded
 from .group import IDLE
 from .session import Session
-from .state import State
+from .state import State, locked
 from .training import Pace, Rounds
 
 
@@ -35,9 +36,11 @@ class Loop:
             raise InputError(
                 f"{weights.size:,} parameters are past the limit of {MAX_PARAMETERS:,}"
             )
-        self.frozen = [
-            p for p in model.parameters() if not p.requires_grad and p.is_floating_point()
-        ]
+        self.frozen = {
+            name: p
+            for name, p in model.named_parameters()
+            if not p.requires_grad and p.is_floating_point()
+        }
         x, buffers = weights.read()
         if not bounded((x, buffers)):
             raise InputError("the model has a value that is not finite, so nothing was sent")
@@ -46,7 +49,7 @@ class Loop:
             f"the model's {name}{list(p.shape)}" + ", frozen" * (not p.requires_grad)
             for name, p in model.named_parameters()
         ] + [f"the model's {len(buffers)} numbers in buffers"]
-        state = State(x, buffers, flat(self.frozen), np.zeros_like(x))
+        state = State(x, buffers, flat([*self.frozen.values()]), np.zeros_like(x))
         self.session, self.rounds = session, Rounds(session, what, state, weight, pace, folder)
         self.rounds.counters = list(map(int, self._counters()))
         self.common = self.rounds.common._replace(era=-1)  # that the module last took
@@ -54,10 +57,17 @@ class Loop:
         self.fresh = 0  # steps since then
         self._given_for, self._stepped_at = -1.0, monotonic()
         self._task: asyncio.Task[None]
+        self._held = contextlib.ExitStack()
 
     async def join(self) -> None:
         """Until this peer has the group's model."""
         self.session.claim("train")
+        try:
+            if self.rounds.folder is not None:
+                self._held.enter_context(locked(self.rounds.folder))
+        except InputError:
+            self.session.busy_with = ""
+            raise
         self._task = asyncio.create_task(self.rounds.run(self.session.deadline()))
         self._task.add_done_callback(self._ended)
         joined = asyncio.create_task(self.rounds.joined.wait())
@@ -73,14 +83,27 @@ class Loop:
 
     def _ended(self, task: "asyncio.Task[None]") -> None:
         self.session.busy_with = ""
+        self._held.close()
 
     def _counters(self) -> list[Any]:
         found = self.weights.module.buffers()
         return [b for b in found if not b.is_floating_point() and b.numel() == 1]
 
+    def _check_frozen(self) -> None:
+        from ..optim.nets.weights import views
+
+        pairs = views(self.common.frozen, [*self.frozen.values()])
+        for name, (tensor, part) in zip(self.frozen, pairs, strict=True):
+            if tensor.requires_grad or not part.to(tensor).equal(tensor):
+                raise InputError(
+                    f"{name} was frozen when train began, so its changes would not be shared or "
+                    "saved; let it require a gradient from the start, or make it a buffer"
+                )
+
     def _hand_over(self, finished: bool) -> None:
         from ..optim.nets.weights import flat
 
+        self._check_frozen()
         weights, stint = self.weights, None
         if self.fresh and self.rounds.common.counters is None:
             change = weights.change_from(self.base)
@@ -110,10 +133,9 @@ class Loop:
             return
         self.weights.write(new.x, new.buffers)
         self.base, self.fresh = new.x, 0
-        for tensor, part in (
-            views(new.frozen, self.frozen) if old.frozen is not new.frozen or old.era < 0 else ()
-        ):
-            tensor.detach().copy_(part)
+        if old.frozen is not new.frozen or old.era < 0:
+            for tensor, part in views(new.frozen, [*self.frozen.values()]):
+                tensor.detach().copy_(part)
         for counter, value in zip(self._counters(), new.counters or (), strict=False):
             counter.fill_(value)
 

@@ -19,7 +19,8 @@ class Roster:
         self.present: dict[str, Card] = {card.name: card}
         self.absent: dict[str, Card] = {}
         self.since: dict[str, float] = {}  # when each went missing
-        self.begun = False
+        self.begun = False  # some peer that is here has been in a round
+        self.seasoned = False  # this one has
         self._fates: dict[int, int] = {}  # that this peer has seen since the last roll call
 
     def lose(self, life: int, fate: int) -> None:
@@ -35,7 +36,9 @@ class Roster:
         before, me = self.present, self.card.name
         seated = {seat.card.name: seat.card for seat in roll.seats}
         self.present = {name: card for name, card in seated.items() if card.fate != LEFT}
-        self.begun = roll.begun or len(self.present) >= self.peers
+        lives = {card.life for card in self.present.values()}
+        veterans = {seat.card.life for seat in roll.seats if seat.seasoned}
+        self.begun = bool(lives & (veterans | {entry.life for entry in roll.latest.entries}))
         gone = (c for c in (before | roll.absent | seated).values() if c.name not in self.present)
         self.absent = {c.name: c for c in sorted(gone, key=lambda c: c.born)[-MAX_PEERS:]}
         # One that went before this peer came gets no time of its own.
@@ -44,14 +47,14 @@ class Roster:
         self._fates.clear()
         if came := [n for n, c in self.present.items() if before.get(n, self.card).life != c.life]:
             log.info("%s: linked with %s", me, listing(came))
-        for name in sorted(before.keys() & self.absent.keys() - {me}):
-            if (fate := self.absent[name].fate) == LEFT:
+        fates = {n: self.absent[n].fate for n in sorted(before.keys() & self.absent.keys() - {me})}
+        for name, fate in fates.items():
+            why = {CLOSED: "its link closed", SILENT: "it fell silent"}.get(fate, "no way to it")
+            if fate == LEFT:
                 log.info("%s: %s has left", me, name)
-            else:
-                why = {CLOSED: "its link closed", SILENT: "it fell silent"}.get(
-                    fate, "no way to it"
-                )
-                log.warning("%s: lost %s: %s", me, name, why)
+            else:  # one that was behind a peer that left may well be leaving too
+                quiet = fate == UNKNOWN and LEFT in fates.values()
+                (log.info if quiet else log.warning)("%s: lost %s: %s", me, name, why)
 
     def needed(self, latest: Outcome) -> int:
         """A majority of those that have not said goodbye, so two sides of a split cannot both go on."""

@@ -16,15 +16,13 @@ from ..inputs.errors import InputError
 from ..node.net.channel import Keys, KeysByPlace
 from ..protocol.peers import MAX_BODY, Card, Outcome
 from .calls import Call
-from .group import Group
+from .group import ROLL, Group
 from .roster import Roster, log
 from .settings import Settings
 from .switchboard import Switchboard, shown
 
-ASK_AFTER, TELL_AFTER = (
-    0.25,
-    5.0,
-)  # seconds of waiting: who has called; and say so, ever more rarely
+ASK_AFTER = 0.25  # seconds of waiting, after which it asks who has called
+TELL_AFTER = 5.0  # and after which it says so, ever more rarely
 
 Value = TypeVar("Value")
 
@@ -97,9 +95,10 @@ class Session:
             filter(None, [self.group.waiting_for(monotonic()), self.group.trouble, *told])
         )
 
-    def too_late(self) -> TimeoutError:
+    def too_late(self, before: str = "") -> TimeoutError:
+        what = self.waiting_for() + f", and before it for {before}" * bool(before)
         return TimeoutError(
-            f"{self.name}: after {self.settings.timeout:g} s, still waiting for {self.waiting_for()}"
+            f"{self.name}: after {self.settings.timeout:g} s, still waiting for {what}"
         )
 
     async def make(self, call: Call, deadline: float) -> Outcome:
@@ -107,7 +106,7 @@ class Session:
         if len(call.note) * self.settings.peers > MAX_BODY // 2:
             raise InputError(f"what the peers must tell each other is past {MAX_BODY >> 21} MB")
         group, ended = self.group, asyncio.Event()
-        call.on_end, began, tell = ended.set, monotonic(), TELL_AFTER
+        call.on_end, began, tell, awaited = ended.set, monotonic(), TELL_AFTER, ""
         try:
             if group.refusal is None:
                 group.begin(began, call)
@@ -116,7 +115,9 @@ class Session:
                 if error := self._failure or group.refusal or self.board.hopeless:
                     raise error
                 if (left := deadline - monotonic()) <= 0:
-                    raise self.too_late()
+                    # Another peer's timeout starts a roll call, which would hide who is late.
+                    raise self.too_late(awaited * (group.stage == ROLL))
+                awaited = awaited if group.stage == ROLL else group.waiting_for(monotonic())
                 try:
                     async with asyncio.timeout(min(ASK_AFTER, max(left / 2, 0.005))):
                         await ended.wait()

@@ -48,7 +48,9 @@ class Site:
     def __init__(self, name: str, options: Options) -> None:
         self.name, self.options, self.notes = name, options, list[str]()
         self.code = describe_code(options, "problem", 1)
-        self.table = load_table(options, options.data, self.notes)
+        data = options.data
+        own = data.replace("{node}", name) if isinstance(data, str) else data
+        self.table = load_table(options, own, self.notes)
         summary = summarise(self.table, kind_of(options), wants_moments(options))
         self.summary = replace(summary, source=f"the data of {name}")
 

@@ -1,5 +1,8 @@
 """What a training peer keeps on disk."""
 
+import contextlib
+import fcntl
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +25,27 @@ class State(NamedTuple):
 
 def _model(what: list[str]) -> list[str]:
     return [item for item in what if item.startswith("the model's")]
+
+
+_held: set[Path] = set()  # by this process, which its own locks do not stop
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """By lockf, which a forked data loader does not inherit. Some file systems have no locks."""
+    taken = InputError(f"another peer keeps its state in {folder}; each needs its own folder")
+    if (path := folder.resolve() / "lock") in _held:
+        raise taken
+    _held.add(path)
+    with contextlib.ExitStack() as stack:
+        stack.callback(_held.discard, path)
+        try:
+            fcntl.lockf(stack.enter_context(path.open("ab")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise taken from None
+        except OSError:
+            pass
+        yield
 
 
 def save_state(folder: Path, what: list[str], state: State) -> None:

@@ -84,13 +84,8 @@ class Rounds:
         pace: Pace,
         folder: Path | None,
     ) -> None:
-        self.session, self.what, self.weight, self.pace, self.folder = (
-            session,
-            what,
-            weight,
-            pace,
-            folder,
-        )
+        self.session, self.what, self.weight = session, what, weight
+        self.pace, self.folder = pace, folder
         if folder is not None:
             state = load_state(folder, what) or state
         self.common = Common(state.x, state.buffers, state.frozen, state.round)

@@ -83,6 +83,7 @@ class Outcome(Record, frozen=True):
 class Seat(Record, frozen=True):
     card: Card
     holds: WaveId | None  # it has that round's long sum, and does not know if the others have
+    seasoned: bool  # it has been in a round
 
 
 def newer(one: Card, other: Card) -> Card:
@@ -93,7 +94,6 @@ class Roll(Record, frozen=True):
     seats: list[Seat]
     absent: dict[str, Card]
     latest: Outcome
-    begun: bool  # the group has once been complete
 
     def merged(self, other: "Roll") -> "Roll":
         both = {n: newer(c, other.absent.get(n, c)) for n, c in self.absent.items()}
@@ -101,7 +101,6 @@ class Roll(Record, frozen=True):
             sorted(self.seats + other.seats, key=lambda seat: (seat.card.name, seat.card.life)),
             dict(sorted((other.absent | both).items())),
             self.latest.later(other.latest),
-            self.begun or other.begun,
         )
 
 

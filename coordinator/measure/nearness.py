@@ -11,7 +11,15 @@ import numpy as np
 
 from ...experiment.plan import Plan
 from ...methods.base import CONJUGATE
-from ...optim.central import Descent, Least, fall_between, least_loss
+from ...optim.central import (
+    MANY_MINIMA,
+    NO_BOUND,
+    STATIONARY,
+    Descent,
+    Least,
+    fall_between,
+    least_loss,
+)
 from ...optim.custom import UserCodeError
 from ...optim.objectives import Objective
 from ...optim.vectors import Array, norm
@@ -23,11 +31,6 @@ FREE_PASSES = 200  # for confirming, beside one for each pass that the nodes hav
 PROBE_PASSES = 40
 MOST_POINTS = 32  # whose loss is taken
 ROUND_OFF = 1e-13  # of a loss
-STATIONARY = "the point is stationary; without `sigma`, nothing shows that it is a minimum"
-MANY_MINIMA = (
-    "the loss is near its least, but with --l2 0 the weights are not determined: columns depend on "
-    "each other, or the classes can be separated"
-)
 
 
 class Shortfall(NamedTuple):
@@ -64,7 +67,7 @@ class Nearness:
         if problem.strongly_convex or problem.kind == "custom":
             return "" if problem.strongly_convex else STATIONARY
         if (least := self.least(self.meter.parts[0])) is None:
-            return "the gradient is small; with --l2 0, nothing bounds the distance to a minimum"
+            return NO_BOUND
         return "" if least.unique else MANY_MINIMA
 
     def _allowed(self, part: Part) -> float:

@@ -140,7 +140,7 @@ MEETING = [
         (tree_messages.PART, wave, (0, 0, 0.0), msgspec.msgpack.encode(record))
         for wave, record in enumerate(
             [
-                peers.Roll([peers.Seat(CARD, None)], {}, peers.Outcome(), False),
+                peers.Roll([peers.Seat(CARD, None, False)], {}, peers.Outcome()),
                 peers.Ballot([ENTRY], {}, bytes(8)),
             ]
         )

@@ -2,6 +2,7 @@ import asyncio
 import re
 import signal
 import socket
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -218,3 +219,21 @@ def test_seeded_schedules_of_joins_deaths_and_splits_return_right_means():
 def test_those_schedules_find_a_broken_core(monkeypatch, owner, name, broken, found):
     monkeypatch.setattr(owner, name, broken)
     assert any(found in (attempt(seed)[2] or "") for seed in range(30))
+
+
+def test_a_new_peer_does_not_inherit_a_group_that_is_closing():
+    with chain(2) as (a, b), ThreadPoolExecutor() as pool:
+        each(average, [a, b], [1, 1])
+        a.close()
+        with peer("a", 2, b) as new:
+            mean = pool.submit(new.average, 10)
+            wait_for(lambda: "b" in new._session.group.roster.present)
+            b.close()
+            with peer("b", 2, new) as other:
+                assert other.average(20) == mean.result() == 15
+
+
+def test_keys_and_whole_numbers_count_by_their_values():
+    with chain(2) as group:
+        values = [{np.int64(1): 10**30}, {1: 3e30}]
+        assert each(average, group, values) == [{1: 2e30}] * 2

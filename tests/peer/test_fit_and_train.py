@@ -178,3 +178,39 @@ def test_a_model_that_is_not_finite_is_put_back():
             together.step()
             together.finish()
         assert torch.equal(model.weight, first)
+
+
+def test_a_peer_that_left_before_the_fit_is_missing():
+    with chain(3) as group:
+        each(lambda member: member.average(1), group)
+        group[2].close()
+        result, _ = each(fit, group[:2], [SITES[0], SITES[2]])
+    assert result.missing == ["c"]
+
+
+@pytest.mark.parametrize("repeated", [False, True])
+def test_a_fit_with_no_penalty_says_if_the_weights_are_not_determined(repeated):
+    site = pd.concat(SITES)
+    site.assign(more=site.f0 if repeated else site.f0**2).to_csv("alone.csv", index=False)
+    with peer("alone", 1) as member:
+        result = fit(member, "{node}.csv", l2=0)
+    assert result.converged and ("not determined" in result.message) == repeated
+
+
+@pytest.mark.parametrize("change", [nn.Parameter.requires_grad_, nn.init.zeros_])
+def test_a_frozen_parameter_that_changes_is_named(change):
+    model = nn.Sequential(nn.Linear(2, 2).requires_grad_(False), nn.Linear(2, 2))
+    with peer("alone", 1) as member:
+        together = member.train(model)
+        change(model[0].bias)
+        with pytest.raises(lossnet.InputError, match=r"0\.bias was frozen"):
+            together.finish()
+
+
+def test_two_peers_cannot_share_a_state_folder():
+    with peer("a", 1) as first, peer("b", 1) as second:
+        together = first.train(nn.Linear(2, 2), state="state")
+        with pytest.raises(lossnet.InputError, match="its own folder"):
+            second.train(nn.Linear(2, 2), state="state")
+        together.finish()
+        assert second.train(nn.Linear(2, 2), state="state").step()
