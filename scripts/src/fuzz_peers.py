@@ -36,7 +36,7 @@ class Program:
         card = Card(name, self.life, world.now, (name, 1))
         self.group = Group(Roster(card, len(world.names), None, PATIENCE))
         self.links, self.alive, self.frozen_until = {}, True, 0.0
-        self.returned_at, self.leaving = world.now, False
+        self.returned_at, self.members, self.leaving = world.now, 0, False
 
     def call(self):
         world = self.world
