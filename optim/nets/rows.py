@@ -63,15 +63,18 @@ class Rows:
     def _unwrapped(part: Any) -> tuple[Any, Indices]:
         rows = np.arange(len(part))
         while type(part) is data.Subset:
-            part, rows = part.dataset, np.asarray(part.indices)[rows]
+            part, rows = part.dataset, np.asarray(part.indices, np.intp)[rows] % len(part.dataset)
         return part, rows
 
     def __len__(self) -> int:
         return int(self.ends[-1])
 
     def _by_part(self, rows: Indices) -> Iterator[tuple[Any, Indices]]:
+        if len(self.parts) == 1:
+            yield self._inner[0][0], self._inner[0][1][rows]
+            return
         owners = np.searchsorted(self.ends, rows, "right")
-        for k in np.unique(owners) if len(self.parts) > 1 else (0,):
+        for k in np.unique(owners):
             dataset, places = self._inner[k]
             yield dataset, places[rows[owners == k] - (self.ends[k] - len(places))]
 
@@ -79,8 +82,9 @@ class Rows:
         """One for each dataset that the rows lie in."""
         for dataset, places in self._by_part(rows):
             if type(dataset) is data.TensorDataset:
-                index, (inputs, labels) = torch.from_numpy(places), dataset.tensors
-                yield inputs[index], labels[index]
+                index = torch.from_numpy(places)
+                inputs, labels = (t.index_select(0, index.to(t.device)) for t in dataset.tensors)
+                yield inputs, labels
             else:
                 yield call(self.who, _collated, dataset, places.tolist())
 
