@@ -5,11 +5,12 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..inputs.errors import number_text, suggest
-from ..inputs.rates import megabits
-from ..methods.parameters import Parameter
+
+if TYPE_CHECKING:
+    from ..methods.parameters import Parameter
 
 Parser = Callable[[Any], Any]
 _SECONDS = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "": 1, "m": 60, "min": 60, "h": 3600}
@@ -49,7 +50,7 @@ def whole(low: int, high: int = 2**63 - 1) -> Parser:
     return parse
 
 
-def of_parameter(declared: Parameter) -> Parser:
+def of_parameter(declared: "Parameter") -> Parser:
     low, high = declared.low, declared.high
     if declared.whole:
         least = max(low, 1 if declared.positive else -(2**53))
@@ -149,6 +150,8 @@ def bandwidth(value: Any) -> str:
     """A rate, a file or an attribute."""
     if not is_rate(value) and isinstance(value, str | os.PathLike) and str(value).strip():
         return str(value).strip()
+    from ..inputs.rates import megabits  # with networkx, which a peer does without
+
     if "," in str(value) or (found := megabits(value)) is None:
         raise ValueError(
             "must be a rate above 0 such as 100Mbit or 12MB/s, a file, or an attribute"

@@ -3,24 +3,21 @@
 import asyncio
 import atexit
 import os
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Generator, Iterable
 from concurrent.futures import Future
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from ..experiment import values as v
 from ..inputs.errors import InputError
-from ..optim.custom import UserCodeError
 from .averaging import Averaging, checked_weight
-from .loop import Loop
-from .options import fit_options
 from .session import Session
 from .settings import Settings, checked
 from .switchboard import shown
-from .training import Going, Pace
 
 if TYPE_CHECKING:
     from .fitting import Fitted
+    from .loop import Loop
 
 Value = TypeVar("Value")
 Folder = str | os.PathLike[str] | None
@@ -93,8 +90,6 @@ class _Peer:
             self._session.claim(what)
             try:
                 return await work()
-            except UserCodeError as error:
-                raise InputError(str(error)) from None
             finally:
                 self._session.busy_with = ""
 
@@ -105,16 +100,25 @@ class _Peer:
         return self._alone("average", lambda: session.make(averaging.call, session.deadline()))
 
     def _fit(self, options: dict[str, Any]) -> "Future[Fitted]":
-        from .fitting import Fitting  # with the readers and the planner, which averaging spares
+        # Here, since a peer that only averages starts in half the time without them.
+        from ..optim.custom import UserCodeError
+        from .fitting import Fitting
+        from .options import fit_options
         from .site import Site
 
         async def fit() -> "Fitted":
-            site = await asyncio.to_thread(Site, self.name, fit_options(options))
-            return await Fitting(self._session, site).run()
+            try:
+                site = await asyncio.to_thread(Site, self.name, fit_options(options))
+                return await Fitting(self._session, site).run()
+            except UserCodeError as error:
+                raise InputError(str(error)) from None
 
         return self._alone("fit", fit)
 
-    def _loop(self, model: Any, weight: float, every: Any, state: Folder, *outer: float) -> Loop:
+    def _loop(self, model: Any, weight: float, every: Any, state: Folder, *outer: float) -> "Loop":
+        from .loop import Loop
+        from .training import Pace
+
         pace = Pace(
             checked("every", v.limit, every),
             checked("outer_momentum", v.number(0, 0.999), outer[0]),
@@ -125,7 +129,7 @@ class _Peer:
 
 
 class _Together:
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: "Loop") -> None:
         self._loop = loop
         loop.pick_up()
 
@@ -149,6 +153,14 @@ class Together(_Together):
         """Wait for the last round. Every peer then has the same model."""
         _waited(self._loop.finish())
         self._loop.pick_up()
+
+
+class Going(int):
+    """Whether the training goes on. It may be awaited, and is ready at once."""
+
+    def __await__(self) -> Generator[None, None, bool]:
+        yield
+        return bool(self)
 
 
 class AsyncTogether(_Together):

@@ -65,7 +65,7 @@ def _numbers(path: str, value: Any) -> Any:
         ).numpy()
     if type(value) is int and abs(value) < 1e300:  # numpy has no type for a long one
         value = float(value)
-    is_plain = isinstance(value, np.ndarray | np.generic | Real) and not np.ma.isMaskedArray(value)
+    is_plain = isinstance(value, np.ndarray | np.generic | Real) and not hasattr(value, "mask")
     if not is_plain or (array := np.asarray(value)).dtype.kind not in "biuf":
         what = getattr(value, "dtype", type(value).__name__) if is_plain else type(value).__name__
         raise InputError(f"{path} is {what}; average takes real arrays, tensors and numbers")

@@ -8,7 +8,6 @@ import asyncio
 import contextlib
 import math
 import zlib
-from collections.abc import Generator
 from pathlib import Path
 from time import monotonic
 from typing import NamedTuple
@@ -203,11 +202,3 @@ class Rounds:
         except OSError as error:
             log.warning("%s: cannot save to %s: %s", self.session.name, self.folder, error.strerror)
         self._save_at = began + 10 * (monotonic() - began)
-
-
-class Going(int):
-    """Whether the training goes on. It may be awaited, and is ready at once."""
-
-    def __await__(self) -> Generator[None, None, bool]:
-        yield
-        return bool(self)

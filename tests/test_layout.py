@@ -109,3 +109,11 @@ def test_the_docs_name_every_option():
     text = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
     flags = [option.name.replace("_", "-") for option in fields(Options)]
     assert [flag for flag in flags if not re.search(rf"--(no-)?{flag}\b", text)] == []
+
+
+def test_a_peer_that_averages_imports_little():
+    program = (
+        "import sys, lossnet; lossnet.Peer('a', peers=1, secret='x' * 16).average(1); "
+        "print(*{'networkx', 'scipy', 'lossnet.methods'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "\n"
