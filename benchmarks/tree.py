@@ -96,14 +96,15 @@ def winners():
     spike = {"graph": "grid:8x8", "methods": ["sync-accelerated", "overlap", *rivals]}
     settings = {
         "steady stragglers": cancer | {"stragglers": 0.1, "slowdown": 10},
-        "heavy-tailed jitter": cancer | {"jitter": "pareto:1.1"},
-        "heavy-tailed jitter, averaging": spike | {"jitter": "pareto:1.1"},
+        "heavy-tailed jitter": cancer | {"jitter": "pareto:1.5", "max_units": 2000},
+        "heavier tails": cancer | {"jitter": "pareto:1.1", "max_units": 2000},
+        "heavy-tailed jitter, averaging": spike | {"jitter": "pareto:1.5", "max_units": 2000},
         "churn": cancer | {"fault": "churn:up=2000,down=50,back=2000", "methods": rivals[1:]},
         "wide data, with stragglers": wide | {"stragglers": 0.1, "slowdown": 10},
     }
     for name, options in [*settings.items(), ("wide area", None)]:
         with tempfile.TemporaryDirectory() as folder:
-            how = {"simulate": True, "tune": False, "timeout": "10min", "out": Path(folder, "out")}
+            how = {"simulate": True, "tune": False, "timeout": "2min", "out": Path(folder, "out")}
             compared = (
                 lossnet.compare(**{"methods": rivals, **options}, **how)
                 if options
