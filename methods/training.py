@@ -167,7 +167,10 @@ class TrainingProfile(Profile[T]):
 
     def default_step(self, facts: Facts, rates: Rates) -> float:
         """A task's is a factor on its own learning rate."""
-        return 1.0 if isinstance(facts.objective, Trainable) else self.node_class.step_size
+        if isinstance(facts.objective, Trainable):
+            return 1.0
+        # What top-k holds back arrives some rounds late, and a late step must be a short one.
+        return float(self.node_class.step_size * facts.kept**1.5)
 
     def tuning(self, facts: Facts, rates: Rates) -> Tuning:
         tuning = gradient_tuning(facts, rates, facts.step_size or self.default_step(facts, rates))

@@ -100,3 +100,10 @@ def test_choco_follows_its_matrix_form():
 def test_a_method_that_cannot_take_a_compressor_refuses_it(method, compress):
     with pytest.raises(lossnet.InputError, match=f"{method} cannot take --compress.*choco"):
         simulate(method=method, compress=compress)
+
+
+@pytest.mark.parametrize("method", ["fedavg", "diloco"])
+def test_local_steps_stay_stable_under_top_k(method):
+    values = np.random.default_rng(0).normal(size=(8, 30))
+    how = {"graph": "cycle:8", "compress": "topk:0.05", "max_units": 20_000}
+    assert simulate(data=values, method=method, **how).error < 1
