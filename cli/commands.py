@@ -9,11 +9,12 @@ from typing import Any, NoReturn
 
 from ..experiment import values
 from ..inputs.errors import InputError
-from .parser import build_parser, loose_flags
+from .parser import build_parser, loose_flags, with_negative_bounds
 from .text import indented
 
 
 def dispatch(argv: list[str], launched: float) -> int:
+    argv = with_negative_bounds(argv)
     own_flags, abbreviated = loose_flags(argv)
     args = build_parser(own_flags).parse_args(argv)
     try:

@@ -20,6 +20,13 @@ _COMMANDS = {
 }
 
 
+def with_negative_bounds(argv: list[str]) -> list[str]:
+    """argparse would take the -1,1 of `--bounds -1,1` for a flag."""
+    if "--bounds" not in argv[:-1] or "," not in argv[(at := argv.index("--bounds")) + 1]:
+        return argv
+    return [*argv[:at], f"--bounds={argv[at + 1]}", *argv[at + 2 :]]
+
+
 def loose_flags(argv: list[str]) -> tuple[list[str], list[str]]:
     """The flags that are no options, and those that are only the beginning of one."""
     names = [option.name.replace("_", "-") for option in fields(Options)]

@@ -36,7 +36,7 @@ def _anchors(plan: Plan, journal: Journal) -> dict[str, Any]:
     found = {"plan": plan, "journal": journal, "problem": plan.problem, "facts": plan.facts}
     found |= {"graph": plan.network.spectrum, "parameters": plan.settings.parameters}
     for k, f in enumerate(plan.problem.objectives):
-        found |= {f"f {k}": f, f"inner {k}": getattr(f, "inner", f)}
+        found |= {f"f {k}": f, f"inner {k}": getattr(f, "inner", f), f"r {k}": f.regulariser or f}
     return found | plan.method.anchors() | {"settings": plan.settings}
 
 

@@ -64,7 +64,7 @@ def _save_wide_answer(monitor: Monitor) -> None:
     if folder and scaling and scaling.dim == x.shape[1] > MAX_LISTED:
         np.save(
             folder.path / "coefficients.npy",
-            own_units(x[monitor.meter.alive].mean(axis=0), scaling),
+            own_units(monitor.meter.estimate(x[monitor.meter.alive]), scaling),
         )
 
 
@@ -154,7 +154,7 @@ def _with_answer(result: Result, monitor: Monitor) -> Result:
         if behind := [result.nodes[k].name for k in meter.behind(monitor.sample)]:
             left = f"the scores and the model leave out {nodes_named(behind)}, only just back from a crash"
             result = replace(result, message="; ".join(filter(None, [result.message, left])))
-    living, mean = set(alive.tolist()), x[alive].mean(axis=0)
+    living, mean = set(alive.tolist()), monitor.meter.estimate(x[alive])
     exchanges = monitor.plan.network.spectrum.at_nodes(monitor.totals.exchanges()).tolist()
     nodes = [
         NodeResult(node.name, x[k], node.delay, int(exchanges[k]), node.pid, k in living, right[k])
@@ -213,7 +213,7 @@ def _parts(monitor: Monitor) -> list[dict[str, Any]]:
     return [
         {
             "nodes": [monitor.plan.network.names[k] for k in part.nodes],
-            "x": (x := estimates[part.nodes].mean(axis=0)).tolist(),
+            "x": (x := meter.estimate(estimates[part.nodes])).tolist(),
             "coefficients": _coefficients(monitor, x),
             "error": meter.part_error(part, sample),
         }

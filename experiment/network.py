@@ -13,14 +13,17 @@ import numpy as np
 
 from ..inputs.delimited import clean
 from ..inputs.errors import InputError, listing, suggest
-from ..inputs.graphs.cells import Parsed
+from ..inputs.graphs.cells import GraphReading, Parsed
+from ..inputs.graphs.changing import ROUNDS, changing, in_turn, is_changing
 from ..inputs.graphs.delays import attribute_delay, is_unanswered, mean_trip
 from ..inputs.graphs.generators import check_size, generate, is_generated
 from ..inputs.graphs.matrices import from_matrix
 from ..inputs.graphs.sources import read_graph
+from ..inputs.tables.parts import in_order
 from ..optim.paths import diameter
 from ..optim.spectral import Spectrum
 from ..optim.vectors import Array, Indices
+from .arcs import Arcs
 from .delays import node_delays, uplinks
 from .options import Options
 from .regions import note_unit, table_round_trips
@@ -39,6 +42,7 @@ class Network:
     read: tuple[str, ...] = ()  # what the inputs were taken for, in words
     rtt: Array | None = None  # under physical time, in ms; `delay` is then an exchange's time
     megabits: Array | None = None  # a second, on each node's uplink
+    arcs: Arcs | None = None  # unless all edges go both ways in every round
 
     @property
     def uplink(self) -> Array:
@@ -56,7 +60,10 @@ class Network:
     @cached_property
     def limit(self) -> float:
         """The units that news needs to cross the graph."""
-        return diameter(self.spectrum, self.delay if self.rtt is None else self.rtt / 2)
+        length = self.delay if self.rtt is None else self.rtt / 2
+        if self.arcs is None:
+            return diameter(self.spectrum, length)
+        return self.arcs.diameter(self.edges, length, self.node_delay)
 
     @cached_property
     def line_up(self) -> Indices:
@@ -73,6 +80,38 @@ class Network:
 
 def given_graph(options: Options, notes: list[str]) -> Parsed:
     source = options.graph
+    if isinstance(source, str) and Path(source).is_dir():
+        files = (file for file in Path(source).iterdir() if not _ASIDE.match(file.name))
+        source = [str(file) for file in sorted(files, key=lambda file: in_order(file.name))]
+    elif isinstance(source, str) and is_changing(source):
+        return Parsed(changing(source), "generated")
+    if not isinstance(source, list | tuple) or any(isinstance(g, list | tuple) for g in source):
+        return _one_graph(source, options.seed, options.graph_reading, notes)
+    how = options.graph_reading._replace(partial=True)
+    graphs = [
+        _one_graph(str(g) if isinstance(g, Path) else g, options.seed, how, notes).graph
+        for g in source
+    ]
+    for graph in graphs:
+        _check_both_ways(graph, options)
+    both = [graph.to_undirected() for graph in graphs] if options.undirected else graphs
+    return Parsed(
+        in_turn(both, options.node_delay, options.edge_delay or options.rtt_attribute),
+        f"{len(graphs)} graphs in turn",
+    )
+
+
+def _check_both_ways(graph: "nx.Graph[Any]", options: Options) -> None:
+    if options.directed or options.undirected or not graph.is_directed():
+        return
+    if one_way := [f"{a}→{b}" for a, b in graph.edges() if not graph.has_edge(b, a)]:
+        raise InputError(
+            f"the graph has one-way edges ({listing(one_way, 3)}), but an exchange goes both ways; "
+            "give --undirected to use them in both directions, or --directed to keep them one-way"
+        )
+
+
+def _one_graph(source: Any, seed: int, how: GraphReading, notes: list[str]) -> Parsed:
     if isinstance(source, nx.Graph):
         return Parsed(source, "networkx")
     if isinstance(source, np.ndarray) or hasattr(source, "tocoo"):
@@ -80,15 +119,17 @@ def given_graph(options: Options, notes: list[str]) -> Parsed:
     if not isinstance(source, str):
         raise InputError(
             "graph must be a spec such as 'cycle:50', a file, a networkx graph or an adjacency "
-            f"array, not {type(source).__name__}"
+            f"array, or a list of such graphs; not {type(source).__name__}"
         )
     if is_generated(source) and not Path(source).is_file():
-        return Parsed(generate(source, options.seed), "generated")
-    return read_graph(Path(source), options.graph_reading, notes)
+        return Parsed(generate(source, seed), "generated")
+    return read_graph(Path(source), how, notes)
 
 
 def _check_flags(options: Options) -> None:
     files = options.files()
+    if options.directed and options.undirected:
+        raise InputError("--directed and --undirected exclude each other")
     if options.rtt_column and "rtt" not in files:
         raise InputError(
             "--rtt-column needs a table in --rtt FILE; name an attribute in --rtt itself"
@@ -100,6 +141,29 @@ def _check_flags(options: Options) -> None:
         )
     if options.graph_format != "auto" and not {"graph", "rtt"} & set(files):
         raise InputError("--graph-format needs a file in --graph or --rtt")
+
+
+def _arcs(
+    graph: "nx.Graph[Any]", place: dict[Any, int], options: Options, notes: list[str]
+) -> Arcs | None:
+    lengths: dict[tuple[int, int], float] = {}
+    keeps = options.directed and graph.is_directed() and not options.physical
+    for a, b, data in graph.edges(data=True) if keeps and options.edge_delay else ():
+        if a != b:
+            own = attribute_delay(data, str(options.edge_delay), f"edge {a}-{b}")
+            arc = place[a], place[b]
+            lengths[arc] = min(own * options.delay_scale, lengths.get(arc, np.inf))
+    arcs = Arcs.of(graph, place, options.seed, lengths)
+    if arcs and not arcs.changes and not any(ROUNDS in data for *_, data in graph.edges(data=True)):
+        _check_both_ways(graph, options)
+        return arcs if options.directed else None
+    if options.undirected and isinstance(options.graph, str) and is_changing(options.graph):
+        raise InputError(
+            f"--graph {options.graph} is one-way by its nature, so it takes no --undirected"
+        )
+    if options.directed and not arcs:
+        notes.append("the graph has no one-way edge, so --directed changes nothing")
+    return arcs
 
 
 def build_network(options: Options, notes: list[str]) -> Network:
@@ -116,13 +180,20 @@ def build_network(options: Options, notes: list[str]) -> Network:
     if all(re.fullmatch(r"-?[0-9]{1,100}", name) for name in label.values()):
         nodes.sort(key=lambda node: int(label[node]))
     names = [label[node] for node in nodes]
-    lengths = _merge_edges(graph, {node: k for k, node in enumerate(nodes)}, names, options, notes)
+    place = {node: k for k, node in enumerate(nodes)}
+    arcs = _arcs(graph, place, options, notes)
+    lengths = _merge_edges(graph, place, names, options, notes, arcs is not None)
+    for arc, length in arcs.lengths.items() if arcs else ():
+        lengths[min(arc), max(arc)] = max(length, lengths[min(arc), max(arc)])
     edges = np.array(sorted(lengths), dtype=np.intp).reshape(-1, 2)
 
     parts = connected_parts(range(len(names)), edges)
     if len(parts) > 1:
         shown = listing((f"{{{listing((names[k] for k in part), 6)}}}" for part in parts), 6)
         raise InputError(f"the graph is disconnected, in {len(parts)} parts: {shown}")
+
+    if arcs:
+        arcs.check_strong(names)
 
     bare = Network(names, edges, np.ones(len(names)), np.ones(len(edges)), [])
     own, stragglers = node_delays(bare.find, names, [graph.nodes[n] for n in nodes], options, notes)
@@ -135,8 +206,10 @@ def build_network(options: Options, notes: list[str]) -> Network:
         )
     source = Path(options.graph).name if isinstance(options.graph, str) else "graph"
     read = f"{source}: {kind}, {len(names):,} nodes and {len(edges):,} edges"
+    if arcs and not arcs.changes:
+        read += f", of which {2 * len(edges) - len(arcs.rounds):,} go one way"
     if not options.physical:
-        return Network(names, edges, own, np.maximum(link, ends), stragglers, (read,))
+        return Network(names, edges, own, np.maximum(link, ends), stragglers, (read,), arcs=arcs)
     told: tuple[str, ...] = (read,)
     if "rtt" in options.files():
         link, table = table_round_trips(
@@ -147,7 +220,7 @@ def build_network(options: Options, notes: list[str]) -> Network:
         link = np.full(len(edges), 1e3 * duration(options.rtt or 0))
     rtt = np.maximum(link, SHORTEST_RTT)
     rates = uplinks(bare.find, names, [graph.nodes[n] for n in nodes], options, notes)
-    return Network(names, edges, own, rtt, stragglers, told, rtt, rates)
+    return Network(names, edges, own, rtt, stragglers, told, rtt, rates, arcs)
 
 
 def _merge_edges(
@@ -156,10 +229,10 @@ def _merge_edges(
     names: list[str],
     options: Options,
     notes: list[str],
+    keeps_arcs: bool,
 ) -> dict[tuple[int, int], float]:
     """Each edge once. Of parallel edges the quickest counts, but of round trips their mean."""
     lengths: dict[tuple[int, int], list[float]] = {}
-    arcs = set()
     loops = 0
     attribute, pings = options.edge_delay or options.rtt_attribute, options.rtt_attribute
     unanswered = []
@@ -168,7 +241,6 @@ def _merge_edges(
         if i == j:
             loops += 1
             continue
-        arcs.add((i, j))
         what, found = f"edge {names[i]}-{names[j]}", lengths.setdefault((min(i, j), max(i, j)), [])
         if pings and is_unanswered(data, pings):
             unanswered.append((found, data, what))
@@ -179,14 +251,7 @@ def _merge_edges(
     for found, data, what in unanswered:
         if not found:
             attribute_delay(data, str(pings), what)  # which says what it lacks
-    one_way = sorted(arc for arc in arcs if arc[::-1] not in arcs) if graph.is_directed() else []
-    if one_way and not options.undirected:
-        shown = listing((f"{names[i]}→{names[j]}" for i, j in one_way), 3)
-        raise InputError(
-            f"the graph has one-way edges ({shown}), but an exchange goes both ways; "
-            "give --undirected to use them in both directions"
-        )
-    if repeats := graph.number_of_edges() - loops - len(lengths):
+    if (repeats := graph.number_of_edges() - loops - len(lengths)) and not keeps_arcs:
         notes.append(
             f"graph: merged {repeats} edges that were repeated or listed in both directions"
             + (
@@ -201,6 +266,9 @@ def _merge_edges(
         notes.append(f"graph: left out {len(unanswered)} measurements that have no {pings}")
     note_unit(pings or "", options, notes)
     return {key: mean_trip(each) if pings else min(each) for key, each in lengths.items()}
+
+
+_ASIDE = re.compile(r"[._]|readme|licen[cs]e", re.I)  # files in a folder of graphs
 
 
 def connected_parts(nodes: Any, edges: Indices) -> list[list[int]]:

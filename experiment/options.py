@@ -25,6 +25,7 @@ from .places import located
 PROBLEMS = ("average", "ridge", "logistic", "multinomial")
 MAX_DIM = 10_000_000
 AUTO = "auto"
+CODE = ("problem", "method", "prox")  # the options that may name the user's code
 NO_TIMEOUT = 365 * 86_400.0
 METHOD_NAMES = (AUTO, *METHODS)
 PRIMAL_FLAGS = ("step_size", "step_decay", "batch")
@@ -70,12 +71,14 @@ class Options:
     graph: Any = _option("graph", SETTING, "grid:4x5", v.anything, "SPEC|FILE",
         "cycle:N, path:N, grid:RxC, torus:RxC, star:N, complete:N, regular:N,D, geometric:N[,R], "
         "erdos-renyi:N[,P], small-world:N[,K,P], barbell:M[,PATH], hypercube:D, exponential:N, "
-        "or a file")
+        "or a file; to change each round: one-peer:N, random-peers:N,K or a folder of files")
     graph_format: str = _option("graph", SETTING, "auto",
         v.choice("auto", "edges", "counted", "numbered", "matrix", "adjlist"), "HOW",
         "how to read a graph file that is a table: edges, counted (edges under a line of counts), "
         "numbered (edges after an id column), matrix or adjlist")
     undirected: bool = _option("graph", SETTING, False, v.flag, "", "use one-way edges in both directions")
+    directed: bool = _option("graph", SETTING, False, v.flag, "",
+        "keep one-way edges one-way; a pair in a list of edges is then from, to")
 
     problem: Any = _option("problem", SETTING, "average", v.anything, "NAME",
         "average, ridge, logistic, multinomial, or file.py:name")
@@ -88,6 +91,11 @@ class Options:
         "rows to score the nodes on: a table like --data, or a share of it such as 20%")
     l2: float = _option("problem", SETTING, 0.1, v.number(0), "X",
         "the penalty; 0 needs a method that needs no σ, such as relay")
+    l1: float = _option("problem", SETTING, 0.0, v.number(0), "X", "add X times the weights' L1 norm")
+    bounds: str | None = _option("problem", SETTING, None, v.bounds, "LOW,HIGH",
+        "keep every weight in this range, such as 0,inf")
+    prox: Any = _option("problem", SETTING, None, v.anything, "FILE.py:NAME",
+        "your own term, as a function prox(z, step)")
     dim: int | None = _option("problem", SETTING, None, v.whole(1, MAX_DIM), "N",
         "the vector length when there is no table (default 1)")
     split: str = _option("problem", SETTING, "even", v.text, "HOW",
@@ -308,6 +316,10 @@ class Options:
         return bool(self.rtt or self.bandwidth or self.compute)
 
     @property
+    def nonsmooth(self) -> bool:
+        return bool(self.l1 or self.bounds or self.prox is not None)
+
+    @property
     def rtt_attribute(self) -> str | None:
         """A file's name has a suffix or a folder."""
         plain = self.rtt and not v.is_duration(self.rtt) and not re.search(r"[./]", self.rtt)
@@ -321,7 +333,7 @@ class Options:
     @property
     def graph_reading(self) -> GraphReading:
         weighted = bool(self.edge_delay or self.rtt_attribute)
-        return GraphReading(self.graph_format, self.encoding, self.decimal, weighted)
+        return GraphReading(self.graph_format, self.encoding, self.decimal, weighted, self.directed)
 
     @property
     def primal_flags(self) -> bool:
@@ -341,11 +353,11 @@ class Options:
         # A column's name may have a dot or a slash too. `anchored` tells, by looking for the file.
         if isinstance(self.target, str) and self.target.startswith(("/", "./", "../")):
             found["target"] = self.target, ""
-        for name in ("graph", "data", "test", "delays", "problem", "method"):
+        for name in ("graph", "data", "test", "delays", *CODE):
             value = getattr(self, name)
             if not isinstance(value, str) or (name == "graph" and is_generated(value)):
                 continue
-            if name not in ("problem", "method") or value.endswith(".pkl"):
+            if name not in CODE or value.endswith(".pkl"):
                 found[name] = value, ""
             elif match := re.fullmatch(r"(.+\.py)(:\w+)", value):
                 found[name] = match[1], match[2]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.errors import InputError
-from ..methods.catalogue import TRAINING, automatic
+from ..inputs.errors import InputError, listing
+from ..methods.catalogue import METHODS, TRAINING, automatic, for_problem, on_arcs
 from ..methods.profile import AnyProfile
 from ..node.schedules.catalogue import SCHEDULES
 from ..node.schedules.schedule import Schedule
@@ -103,14 +103,21 @@ class Outline:
             compress=options.compress,
             parameters=self.parameters | ({"epochs": options.epochs} if options.epochs else {}),
             numbers="float32" if self.task else "float64",
+            period=arcs.period if (arcs := self.network.arcs) else 1,
+            random_peers=arcs.random if arcs else 0,
         )
 
     def usual_method(self, draft: Draft, states_constants: bool) -> AnyProfile:
         """What `--method auto` would run on such a problem."""
         options = self.options
-        if self.task:
-            return TRAINING["paced"]
         primal = options.primal_flags or not states_constants
+        if self.task:
+            return TRAINING["sgp" if self.network.arcs else "paced"]
+        if self.network.arcs:
+            return on_arcs(kind_of(options))
+        if options.nonsmooth:
+            unsure = kind_of(options) == "custom" and not states_constants
+            return METHODS["nids" if unsure or options.primal_flags else "admm"]
         # ADMM takes fewer compressors than the dual methods do.
         short = draft.fewest_rows < draft.recipes[0].dim and not options.compress
         suits_dual = narrow(len(self.network.names), draft.recipes[0].dim) and not short
@@ -124,15 +131,20 @@ class Outline:
 
     @cached_property
     def specs(self) -> list[NodeSpec]:
-        network = self.network
+        network, arcs = self.network, self.network.arcs
         own = network.node_delay.tolist()
         rates = network.uplink.tolist()
         specs = [NodeSpec(k, name, [], own[k], rates[k]) for k, name in enumerate(network.names)]
         edges = zip(network.edges.tolist(), network.delay.tolist(), strict=True)
         rtt = [0.0] * len(network.edges) if network.rtt is None else network.rtt.tolist()
         for number, ((i, j), delay) in enumerate(edges):
-            specs[i].edges.append(EdgeSpec(number, j, delay, own[i], own[j], rtt[number]))
-            specs[j].edges.append(EdgeSpec(number, i, delay, own[j], own[i], rtt[number]))
+            for a, b in ((i, j), (j, i)):
+                end = EdgeSpec(number, b, delay, own[a], own[b], rtt[number])
+                if arcs:
+                    sends, hears = (arcs.rounds.get(arc, ()) for arc in ((a, b), (b, a)))
+                    outward = arcs.delay((a, b), delay, network.node_delay)
+                    end = end._replace(delay=outward, sends=sends, hears=hears)
+                specs[a].edges.append(end)
         return specs
 
     def ends(self, nodes: Indices) -> Indices:
@@ -185,17 +197,22 @@ def make_outline(options: Options, simulated: bool, known: Outline | None = None
     problem = known.code.problem if known else None
     if not (known or (simulated and isinstance(options.problem, TorchTask))):  # it stays here
         problem = describe_code(options, "problem", len(names))
-    code = UserCode(problem, describe_code(options, "method", len(names)))
+    code = UserCode(problem, *(describe_code(options, name, 0) for name in ("method", "prox")))
     factory = options.problem
     if not isinstance(factory, TorchTask):
         factory = known.factory if known else load_code(problem)
     if code.method is None and options.method == AUTO:
         method = automatic(kind_of(options), True, options.dual_flags, options.primal_flags)
+        if network.arcs:
+            method = on_arcs(kind_of(options))
+        elif options.nonsmooth:  # until the problem is known
+            method = METHODS["nids" if options.primal_flags else "admm"]
     else:
         method = load_method(method_label(options.method), code.method, names[0])
+        method = for_problem(method, kind_of(options))
     if isinstance(factory, TorchTask):
         check_for_task(options, factory, simulated)
-        method = method_for_task(options, method)
+        method = method_for_task(options, method, network.arcs is not None)
     elif options.threads:
         raise InputError("--threads sets PyTorch's threads, so it needs a TorchTask")
     options = settled(_with_goal(options, isinstance(factory, TorchTask)), method, notes)
@@ -211,6 +228,7 @@ def make_outline(options: Options, simulated: bool, known: Outline | None = None
         notes.append(f"--tol {options.tol:g} is near round-off, and may never be reached")
     outline = Outline(options, simulated, network, faults, code, method, tuple(notes), factory)
     _check_modes(outline)
+    _check_abilities(outline)
     return outline
 
 
@@ -242,3 +260,28 @@ def _check_modes(outline: Outline) -> None:
         )
     if outline.flat_out and options.max_units is not None:
         raise InputError("--time-unit 0 has no units to count; use --timeout, not --max-units")
+
+
+def check_term(options: Options) -> None:
+    """The one that is not smooth."""
+    if options.nonsmooth and kind_of(options) == "average":
+        raise InputError("--l1, --bounds and --prox need a model's weights, and averaging has none")
+    if options.prox is not None and (options.l1 or options.bounds):
+        raise InputError("--prox stands for the whole term, so it takes no --l1 or --bounds")
+    if options.nonsmooth and options.measure == "local":
+        raise InputError("with --l1, --bounds or --prox, --measure is distance or gradient")
+
+
+def _check_abilities(outline: Outline) -> None:
+    options, arcs = outline.options, outline.network.arcs
+    check_term(options)
+    if arcs and options.nonsmooth:
+        raise InputError("no method takes --l1, --bounds or --prox on a directed or changing graph")
+    for asked, ability, why in (
+        (arcs and arcs.changes, "changing", "needs a graph that stays as it is"),
+        (arcs, "one_way", "needs both directions of each edge"),
+        (options.nonsmooth, "proximal", "takes no --l1, --bounds or --prox"),
+    ):
+        if asked and not getattr(outline.method, ability):
+            able = listing(name for name, method in METHODS.items() if getattr(method, ability))
+            raise InputError(f"{outline.method.name} {why}; the methods for this are {able}")

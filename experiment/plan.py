@@ -14,12 +14,13 @@ from ..methods.catalogue import METHODS, contenders
 from ..methods.paced import quick_median
 from ..methods.profile import AnyProfile
 from ..methods.tuning import Facts, Tuning
-from ..node.objectives import Builder
+from ..node.objectives import Builder, regulariser_of
 from ..node.schedules.schedule import Clocks
 from ..node.system import memory
-from ..node.user_code import check_needs
+from ..node.user_code import check_needs, load_code
 from ..optim.custom import CustomObjective, UserCodeError
 from ..optim.models import MAX_MATRIX_DIM, narrow
+from ..optim.nonsmooth import Regulariser
 from ..optim.objectives import Objective
 from ..optim.rates import Rates
 from ..optim.steps import Curvature, Steps
@@ -127,7 +128,12 @@ class Plan(Outline):
             Compressor(compress, problem.dim).kept / problem.dim if compress else 1.0,
             self.timing is not None and len(self.network.edges) > 0,
             self._step_time,
+            self.network.arcs.at if self.network.arcs else None,
         )
+
+    @cached_property
+    def regulariser(self) -> Regulariser | None:
+        return regulariser_of(self.problem.recipes[0], self.problem.dim, load_code(self.code.prox))
 
     @property
     def _step_time(self) -> float:
@@ -157,6 +163,7 @@ class Plan(Outline):
             floor,
             self.network.rtt,
             self.timing.wire if self.timing else None,
+            arcs.use(self.network.edges) if (arcs := self.network.arcs) else 1.0,
         )
         return self.schedule.rates(self.network.spectrum, delay, clocks)
 
@@ -197,7 +204,9 @@ def _with_data(outline: Outline) -> Plan:
         draft = deal_task(outline.options, task, outline.network.names)
     else:
         draft = read_problem(outline.options, outline.network, outline.code.problem, notes)
-    objectives = list(map(Builder(outline.factory, outline.options.seed), draft.recipes))
+    objectives = list(
+        map(Builder(outline.factory, outline.options.seed, outline.code.prox), draft.recipes)
+    )
     if task:
         check_scores(outline.options, objectives[0])
     outline, variant = _fit(outline, draft, objectives)
@@ -220,7 +229,7 @@ def with_method(known: Outline, options: Options) -> Outline:
 def rivals(known: Outline, usual: AnyProfile) -> dict[str, Outline]:
     """The contenders of `usual` that can take this problem, model and compressor."""
     found = {}
-    for name in contenders(usual, known.options.dual_flags):
+    for name in contenders(usual, known.options.dual_flags, known.options.nonsmooth):
         with contextlib.suppress(InputError):
             found[name] = with_method(known, replace(known.options, method=name, parameter=()))
     return found
@@ -303,6 +312,9 @@ def _check_compressor(outline: Outline) -> None:
 def _choose_measure(outline: Outline, problem: Problem) -> str:
     if outline.task:
         return "scores"
+    if outline.options.nonsmooth and outline.options.measure == "auto":
+        small = problem.solvable and problem.strongly_convex and problem.dim <= MAX_MATRIX_DIM // 4
+        return "distance" if small else "gradient"
     if not problem.strongly_convex:
         if outline.options.measure in ("auto", "gradient"):
             return "gradient"

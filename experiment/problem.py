@@ -32,6 +32,7 @@ from .options import PROBLEMS, Options
 from .scaling import check_columns, check_labels, merge, summarise, with_rows
 from .sites import node_files
 from .split import deal, hold_out, named_sites, parse_split
+from .values import box
 
 MAX_STATE = 250_000_000  # nodes × dimension, which one sample must hold twice
 _LABELS = {"average": "named", "custom": "optional"}
@@ -83,8 +84,9 @@ class Problem(Draft):
 
     @cached_property
     def least(self) -> Least | None:
-        """For a built-in model that is not strongly convex, if Newton's method can take it."""
-        found = self.solvable and not self.strongly_convex and self.dim <= MAX_MATRIX_DIM
+        """For a built-in model that is not smooth, or not strongly convex and fit for Newton."""
+        flat = not self.strongly_convex and self.dim <= MAX_MATRIX_DIM
+        found = self.solvable and (flat or self.objectives[0].regulariser is not None)
         return least_loss(self.objectives) if found else None
 
     @cached_property
@@ -172,7 +174,11 @@ def bare_recipes(options: Options, names: list[str], scaling: Scaling | None) ->
         raise InputError(f"--dim {options.dim} does not fit the table, which gives {dim}")
     check_dimension(nodes, dim)
     rows = scaling.rows if scaling else 0
-    return [Recipe(kind, k, name, nodes, dim, options.l2, rows) for k, name in enumerate(names)]
+    term: dict[str, Any] = {"l1": options.l1, "bounds": options.bounds and box(options.bounds)}
+    term["spared"] = dim // scaling.width if scaling and scaling.intercept else 0
+    return [
+        Recipe(kind, k, name, nodes, dim, options.l2, rows, **term) for k, name in enumerate(names)
+    ]
 
 
 def check_dimension(nodes: int, dim: int) -> None:

@@ -19,7 +19,7 @@ from .split import deal_rows, parse_split
 
 _FOR_TABLES = (
     "data", "target", "l2", "dim", "standardize", "intercept", "ignore", "categorical", "sheet",
-    "missing", "header", "local_data",
+    "missing", "header", "local_data", "l1", "bounds", "prox",
 )  # fmt: skip
 
 
@@ -28,7 +28,7 @@ def _changed(options: Options, names: Iterable[str]) -> list[str]:
     return [
         f"--{name.replace('_', '-')}"
         for name in set_
-        if name in ("data", "target") or getattr(options, name) != getattr(Options, name)
+        if name in ("data", "target", "prox") or getattr(options, name) != getattr(Options, name)
     ]
 
 
@@ -55,9 +55,9 @@ def check_for_task(options: Options, task: TorchTask, simulated: bool) -> None:
         )
 
 
-def method_for_task(options: Options, given: AnyProfile) -> AnyProfile:
+def method_for_task(options: Options, given: AnyProfile, one_way: bool) -> AnyProfile:
     if options.method == AUTO:
-        return TRAINING["paced"]
+        return TRAINING["sgp" if one_way else "paced"]
     if given.is_users or given.name not in TRAINING:
         convex = given.name in METHODS and given.convex
         why = "needs a strongly convex problem" if convex else "has no use for an optimizer"

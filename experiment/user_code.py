@@ -18,9 +18,12 @@ from .options import METHOD_NAMES, PROBLEMS, Options
 
 
 def describe_code(options: Options, option: str, nodes: int) -> Code | None:
-    """None for a built-in. `option` is problem or method."""
-    value = getattr(options, option)
-    builtin = PROBLEMS if option == "problem" else METHOD_NAMES
+    """None for a built-in. `option` is problem, method or prox."""
+    if (value := getattr(options, option)) is None:
+        return None
+    builtin = {"problem": PROBLEMS, "method": METHOD_NAMES}.get(option, ())
+    if option == "prox" and not (callable(value) or option in options.files()):
+        raise InputError("--prox must be file.py:name, or in Python a function of (z, step)")
     if isinstance(value, str):
         if value in builtin:
             return None

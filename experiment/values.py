@@ -168,6 +168,25 @@ def compressor(value: Any) -> str | None:
     return f"topk:{kept:.12g}"
 
 
+def box(value: Any) -> tuple[float, float]:
+    """From LOW,HIGH or a pair. An end that is left out or None has no bound."""
+    try:
+        low, high = value.split(",") if isinstance(value, str) else value
+        ends = (
+            float(-math.inf if low in ("", None) else low),
+            float(math.inf if high in ("", None) else high),
+        )
+    except (TypeError, ValueError):
+        raise ValueError("must be LOW,HIGH, such as 0,inf") from None
+    if not (ends[0] <= ends[1] and ends[0] < math.inf and ends[1] > -math.inf):
+        raise ValueError("leaves no room between its ends")
+    return ends
+
+
+def bounds(value: Any) -> str:
+    return ",".join(map(repr, box(value)))
+
+
 def text(value: Any) -> str:
     if not isinstance(value, str | os.PathLike | numbers.Integral):
         raise ValueError("must be text")

@@ -68,7 +68,9 @@ class ADMMUpdate(Conserves):
         self.sizes = np.array([node.objective.share(node.nodes), node.objective.sigma])
 
     def start(self) -> None:
-        self.solver = ProximalSolver(self.node.objective, self.form, self.node.cost, self.node.zero)
+        node = self.node
+        share = node.objective.share(node.nodes) / node.nodes
+        self.solver = ProximalSolver(node.objective, self.form, node.cost, node.zero, share)
         self.stepped_for, self.terms, self.changed = None, [], set()
         self.returned = self.met = False
 
@@ -180,7 +182,7 @@ class ADMMProfile(Profile[ADMMUpdate]):
     sampler = ADMMSampler
     name = "admm"
     citation = "after Wei and Ozdaglar"
-    convex = shares_state = True
+    convex = shares_state = proximal = True
     takes = ()
 
     def tuning(self, facts: Facts, rates: Rates) -> Tuning:

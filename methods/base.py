@@ -17,7 +17,7 @@ from ..protocol.ledger import Entry
 from ..protocol.messages import Payload
 
 ROUNDS, NODE_LOCKS, EDGE_LOCKS = "rounds", "node locks", "edge locks"
-BROADCAST, TREE = "broadcast", "tree"
+BROADCAST, TREE, PUSH = "broadcast", "tree", "push"
 GRADIENT, CONJUGATE = "∇f", "∇f*"
 EVERYTHING = frozenset({OUTAGE, RESTART, LOSS})
 
@@ -27,12 +27,14 @@ Gains = tuple[float, ...]
 class Neighbour(Pair):
     """A method's view of one of its node's edges."""
 
-    __slots__ = ("entry", "peer")
+    __slots__ = ("entry", "hears", "peer", "sends")
 
     def __init__(self, peer: int, delay: float) -> None:
         super().__init__(delay)
         self.peer = peer
         self.entry = Entry(0.0)
+        self.sends: tuple[int, ...] = (0,)  # the rounds of the graph's period; none against an arc
+        self.hears: tuple[int, ...] = (0,)
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,8 @@ class BaseMethod:
     def origin(self) -> Vector:
         """The objective's starting point, or zero."""
         start = self.node.objective.start
-        return self.node.zero if start is None else start
+        x, r = self.node.zero if start is None else start, self.node.objective.regulariser
+        return x if r is None else r.inside(x)
 
     @property
     def gamma(self) -> float:
@@ -158,6 +161,22 @@ class RoundMethod(BaseMethod):
         for edge, other in zip(self.node.neighbours, received, strict=True):
             mixed = mixed + edge.weight * (other - own)
         return mixed
+
+
+class PushMethod(BaseMethod):
+    """A node gives equal shares of `message` to itself and its out-neighbours, and gets their sum."""
+
+    schedule = PUSH
+
+    def template(self) -> Payload:
+        """Quickly: a tuple in the shape of its messages."""
+        raise NotImplementedError
+
+    def longest(self) -> int:
+        return self.vectors * self.node.objective.dim + 1
+
+    def update(self, mixed: Payload) -> None:
+        raise NotImplementedError
 
 
 class ExchangeMethod(TakesGradients, Conserves):

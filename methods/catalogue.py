@@ -8,7 +8,7 @@ from .ad_psgd import ADPSGDProfile
 from .admm import ADMMProfile
 from .all_reduce import AllReduceProfile
 from .asy_sonata import AsySonataProfile
-from .base import CONJUGATE, ROUNDS
+from .base import CONJUGATE, PUSH, ROUNDS
 from .cacdm import CACDMProfile
 from .cdm import CDMProfile
 from .choco import ChocoProfile
@@ -24,7 +24,9 @@ from .opapc import OPAPCProfile
 from .overlap import OverlapProfile
 from .paced import PacedProfile
 from .profile import AnyProfile
+from .push_diging import PushDIGingProfile
 from .relay import RelayProfile
+from .sgp import PushSumProfile, SGPProfile, TaskSGPProfile
 from .sync import SyncProfile
 from .sync_accelerated import SyncAcceleratedProfile
 from .sync_admm import SyncADMMProfile
@@ -52,10 +54,29 @@ _PROFILES: tuple[AnyProfile, ...] = (
     FedAvgProfile(),
     DiLoCoProfile(),
     PacedProfile(),
+    SGPProfile(),
+    PushDIGingProfile(),
 )
 METHODS = {profile.name: profile for profile in _PROFILES}
-_TRAINING: tuple[AnyProfile, ...] = (*_PROFILES, TaskDGDProfile(), TaskADPSGDProfile())
+_TRAINING: tuple[AnyProfile, ...] = (
+    *_PROFILES,
+    TaskDGDProfile(),
+    TaskADPSGDProfile(),
+    TaskSGPProfile(),
+)
 TRAINING = {profile.name: profile for profile in _TRAINING if profile.trains}  # for a task
+
+
+_PUSH_SUM = PushSumProfile()
+
+
+def for_problem(method: AnyProfile, problem: str) -> AnyProfile:
+    return _PUSH_SUM if method is METHODS["sgp"] and problem == "average" else method
+
+
+def on_arcs(problem: str) -> AnyProfile:
+    """What `--method auto` runs on a directed or changing graph."""
+    return _PUSH_SUM if problem == "average" else METHODS["push-diging"]
 
 
 def automatic(problem: str, suits_dual: bool, dual_flags: bool, primal: bool = False) -> AnyProfile:
@@ -70,15 +91,22 @@ def automatic(problem: str, suits_dual: bool, dual_flags: bool, primal: bool = F
     return METHODS["cacdm" if cheap or dual_flags else "admm"]
 
 
-def contenders(chosen: AnyProfile, dual_flags: bool) -> list[str]:
+def contenders(chosen: AnyProfile, dual_flags: bool, nonsmooth: bool) -> list[str]:
     """The strongest methods where `auto` has chosen this one, those in rounds first and `relay` last."""
+    if chosen.one_way:
+        return ["sgp", "push-diging", "asy-sonata"]
+    if nonsmooth:
+        return ["nids", "extra", "admm", "relay"]
     if chosen.trains:
         return ["fedavg", "diloco", "ad-psgd", "paced"]
     dual = ["sync-accelerated", "cacdm", "overlap"] if chosen.needs == CONJUGATE else []
     primal = [] if dual and dual_flags else ["sync-admm", "admm"]
     if not chosen.convex:
-        primal = ["dgd", "gradient-tracking", "ad-psgd", "asy-sonata"]
-    return [*sorted(dual + primal, key=lambda name: METHODS[name].schedule != ROUNDS), "relay"]
+        primal = ["dgd", "gradient-tracking", "push-diging", "ad-psgd", "asy-sonata"]
+    return [
+        *sorted(dual + primal, key=lambda name: METHODS[name].schedule not in (ROUNDS, PUSH)),
+        "relay",
+    ]
 
 
 def listed() -> list[dict[str, Any]]:
@@ -92,7 +120,16 @@ def listed() -> list[dict[str, Any]]:
             "proof": method.proof,
             "survives": [harm for harm in (OUTAGE, RESTART, LOSS) if harm in method.survives],
             "compressors": list(method.compressors),
-            "trains": name in TRAINING,
+            "also": [
+                word
+                for word, can in (
+                    ("tasks", name in TRAINING),
+                    ("directed", method.one_way),
+                    ("changing", method.changing),
+                    ("l1", method.proximal),
+                )
+                if can
+            ],
             "citation": method.citation,
         }
         for name, method in METHODS.items()

@@ -4,6 +4,7 @@ Buffers are mixed like parameters, and so is each node's count of passes, from w
 """
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .training import TrainingProfile, Trains, local_steps
 
 class Gossips(Trains):
     exact = False
-    compressors = DENSE
+    compressors: ClassVar[tuple[str, ...]] = DENSE
     local_steps = local_steps(1)
 
     def message(self) -> Payload:

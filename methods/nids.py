@@ -2,6 +2,8 @@
 
     x⁺ = W̃(2x − x⁻ − γ(∇F(x) − ∇F(x⁻))),    from x¹ = x⁰ − γ∇F(x⁰)
 
+With a term r, that is z⁺ − (z − x), and x is the prox of γr/n at z.
+
 Li, Shi and Yan, "A decentralized proximal-gradient method with network independent step-sizes and
 separated convergence rates".
 """
@@ -14,23 +16,33 @@ from .base import RoundMethod
 from .profile import Profile
 
 
+def with_prox(method: RoundMethod, smooth: Vector, cut: Vector) -> tuple[Vector, Vector]:
+    """x, from what it would be with no term r; and what the prox has cut off, which the next z keeps."""
+    if (r := method.node.objective.regulariser) is None:
+        return smooth, cut
+    x = r.prox(z := smooth + cut, method.gamma / method.node.nodes)
+    return x, z - x
+
+
 class NIDS(RoundMethod):
     compressors = DENSE
     step_size = 1.0
 
     stepped: Vector  # x − γ∇F(x)
     rounds: int
+    cut: Vector = 0.0  # z − x
 
     def start(self) -> None:
         self.x = self.stepped = self.origin
-        self.rounds = 0
+        self.rounds, self.cut = 0, 0.0
 
     def message(self) -> Vector:
         old, self.stepped = self.stepped, self.x - self.gamma * self.grad(self.x)
         return self.stepped + self.x - old
 
     def update(self, sent: Vector, received: Sequence[Vector]) -> None:
-        self.x = (sent + self.mix(sent, received)) / 2 if self.rounds else sent
+        mixed = (sent + self.mix(sent, received)) / 2 if self.rounds else sent
+        self.x, self.cut = with_prox(self, mixed, self.cut)
         self.rounds += 1
 
 
@@ -39,3 +51,4 @@ class NIDSProfile(Profile[NIDS]):
     name = "nids"
     citation = "Li, Shi and Yan"
     proof = "yes"
+    proximal = True

@@ -50,6 +50,8 @@ class Profile(Generic[M]):
     takes_floats = False  # in scalar averaging its vectors may be plain floats
     shares_state = False  # both ends must work on the very same two messages
     trains = False  # it takes local steps, and can take a task
+    one_way = changing = False  # it can take a directed graph; one that changes each round
+    proximal = False  # it can take a term that is not smooth
     is_users = False  # its `start` may use the constants, and so must wait for them
     faster: str | None = None  # the method to suggest when this one is too slow
 

@@ -3,7 +3,9 @@
     every node:  x ← x − t·(Σ∇²f_i(x))⁻¹ Σ∇f_i(x),    with t cut back while the loss rises
 
 Where a node cannot hold the Hessian, or the objective has none, the same sums of losses and gradients feed
-L-BFGS. The sums are those of Vogels et al., "RelaySum for decentralized deep learning on heterogeneous data".
+L-BFGS. With a term r that is not smooth, a step minimises the quadratic model plus r.
+
+The sums are those of Vogels et al., "RelaySum for decentralized deep learning on heterogeneous data".
 """
 
 from functools import lru_cache
@@ -14,6 +16,7 @@ import numpy as np
 
 from ..optim.models import Model
 from ..optim.objectives import Average, Objective
+from ..optim.proximal_newton import ProximalSearch
 from ..optim.rates import Rates
 from ..optim.searches import MEMORY, NewtonSearch, QuasiNewtonSearch
 from ..optim.vectors import Array
@@ -47,7 +50,7 @@ def _symmetric(triangle: Array, dim: int) -> Array:
 
 
 class Relay(TreeMethod):
-    search: NewtonSearch | QuasiNewtonSearch
+    search: NewtonSearch | QuasiNewtonSearch | ProximalSearch
 
     def start(self) -> None:
         self.x = self.origin
@@ -56,7 +59,9 @@ class Relay(TreeMethod):
     def regroup(self) -> None:
         """Other nodes make another function, so the search begins again from x."""
         f, self.done = self.node.objective, False
-        if f.has_hessian:
+        if f.regulariser is not None:
+            self.search = ProximalSearch(self.x, f.regulariser)
+        elif f.has_hessian:
             self.search = NewtonSearch(self.x, isinstance(f, Model) and f.penalty > 0, f.built_in)
         else:
             self.search = QuasiNewtonSearch(self.x)
@@ -68,30 +73,33 @@ class Relay(TreeMethod):
             return f.weight * np.atleast_1d(f.centre), f.weight
         first, curvature = search.slope is None, np.empty(0)
         loss, slope = (f.value_and_grad if first else f.attempt)(search.point)
-        if isinstance(search, QuasiNewtonSearch):
-            if first:
-                cost.passes += isinstance(f, Model)
-                curvature = f.diagonal(self.x) if isinstance(f, Model) else np.array([f.smoothness])
-            return loss or 0.0, slope, curvature
-        if loss == inf and not f.quadratic:
+        if not f.has_hessian and first:
+            cost.passes += isinstance(f, Model)
+            curvature = f.diagonal(self.x) if isinstance(f, Model) else np.array([f.smoothness])
+        elif f.has_hessian and loss == inf and not f.quadratic:
             curvature = np.zeros(f.dim * (f.dim + 1) // 2)
-        elif first or not f.quadratic:
+        elif f.has_hessian and (first or not f.quadratic):
             cost.hessians += 1
             curvature = f.hessian(search.point)[_upper(f.dim)]
+        if isinstance(search, QuasiNewtonSearch):
+            return loss or 0.0, slope, curvature
         # Hosts may round a solve differently, so one node's point stands for all.
-        return loss or 0.0, slope, curvature, search.point * self.leads
+        parts = loss or 0.0, slope, curvature, search.point * self.leads
+        return (*parts, f.share(self.node.nodes) / self.node.nodes) if f.regulariser else parts
 
     def update(self, total: Payload) -> None:
         f, search = self.node.objective, self.search
         if isinstance(f, Average):
             self.x, self.done = total[0] / total[1], True
             return
-        loss, slope, curvature, *point = total
-        if isinstance(search, NewtonSearch):
-            search.point = point[0].copy()
-            if len(curvature):
-                search.hessian = _symmetric(curvature, f.dim)
-        elif len(curvature):
+        loss, slope, curvature, *more = total
+        if more:
+            search.point = more[0].copy()
+        if isinstance(search, ProximalSearch):
+            search.share = more[1]
+        if len(curvature) and f.has_hessian and not isinstance(search, QuasiNewtonSearch):
+            search.hessian = _symmetric(curvature, f.dim)
+        elif len(curvature) and not isinstance(search, NewtonSearch):
             search.curvature = _scales(curvature)
         search.tell(loss if f.built_in or loss == inf else None, slope.copy())
         # Showing the next point untried saves a wave, where it is sure to be a good one.
@@ -110,6 +118,7 @@ class RelayProfile(Profile[Relay]):
     citation = "Newton's method on the sums of Vogels et al."
     proof = "yes"
     takes = ()
+    proximal = True
 
     def tuning(self, facts: Facts, rates: Rates) -> Tuning:
         ones = np.ones(len(rates.delay))

@@ -1,6 +1,6 @@
 """What a method is told of the whole network before a run, and the constants that it makes of it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from math import inf
 
@@ -26,6 +26,13 @@ class Facts:
     kept: float = 1.0  # the share of a vector's entries that a compressor sends
     physical: bool = False
     step_time: float = 0.0  # of the median node, if it is known beforehand
+    arcs: Callable[[int], Indices] | None = None  # of each round, on a directed or changing graph
+
+    def arcs_at(self, number: int) -> Indices:
+        if self.arcs is not None:
+            return self.arcs(number)
+        graph = self.steps.graph
+        return np.column_stack([np.append(graph.i, graph.j), np.append(graph.j, graph.i)])
 
     @property
     def step_size(self) -> float | None:

@@ -73,6 +73,7 @@ class Host:
         edges = [Edge(end.number, end.peer, end.delay) for end in spec.edges]
         for edge, end in zip(edges, spec.edges, strict=True):
             edge.hold *= self.settings.inject
+            edge.sends, edge.hears = end.sends, end.hears
             self.ends[edge] = end
         scalar = method.takes_floats and isinstance(objective, Average) and objective.dim == 1
         zero: Vector = np.zeros(objective.dim, self.settings.numbers)
@@ -172,6 +173,7 @@ class Host:
     def _anchors(self, agent: Agent) -> dict[str, Any]:
         node = agent.method.node
         parts = {"method": agent.method, "node": node, "cost": node.cost, "f": node.objective}
+        parts["r"] = node.objective.regulariser or node.objective
         return parts | agent.profile.anchors() | {f"edge {e.peer}": e for e in agent.edges}
 
     def resume(self, now: float) -> None:

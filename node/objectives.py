@@ -1,16 +1,21 @@
 """From the plain data that describes a node's function to the function."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from ..optim.custom import CustomObjective, Shard, UserCodeError, call
+from ..optim.custom import CustomObjective, Shard, UserCodeError, as_vector, call
 from ..optim.features import Dense, Features, Sparse
 from ..optim.models import Logistic, Model, Multinomial, Ridge, WideRidge, narrow
+from ..optim.nonsmooth import Regulariser
 from ..optim.objectives import Average, Objective
-from ..protocol.specs import Recipe, SparseRows
+from ..optim.vectors import Array
+from ..protocol.specs import Code, Recipe, SparseRows
+from .user_code import load_code
 
 Factory = Callable[[Shard], Any]
 TASK = "task"  # the kind of problem
@@ -21,16 +26,36 @@ def require_torch() -> None:
         raise UserCodeError(f"a TorchTask needs the extra lossnet[torch]: {missing[0]} is missing")
 
 
+def _checked_prox(prox: Callable[..., Any], z: Array, step: float) -> Array:
+    x = as_vector("the prox", call("the prox", prox, z.copy(), step), len(z))
+    if not np.isfinite(x).all() and np.abs(z).max() < 1e30:
+        raise UserCodeError("the prox returned NaN or infinity")
+    return x
+
+
+def regulariser_of(recipe: Recipe, dim: int, prox: Callable[..., Any] | None) -> Regulariser | None:
+    if not (recipe.l1 or recipe.bounds or prox):
+        return None
+    made = Regulariser.of(dim, recipe.spared * (dim == recipe.dim), recipe.l1, recipe.bounds)
+    if prox is None:
+        return made
+    if not recipe.index:
+        _checked_prox(prox, np.ones(dim), 1.0)  # a broken one is named before the run
+    return replace(made, users=partial(_checked_prox, prox))
+
+
 class Builder:
     """Makes the objectives of one process, which share a task's data and first weights."""
 
-    def __init__(self, factory: Any, seed: int) -> None:
-        self.factory, self.seed = factory, seed
+    def __init__(self, factory: Any, seed: int, prox: Code | None = None) -> None:
+        self.factory, self.seed, self.prox = factory, seed, load_code(prox)
         self.examiner: Any = None
 
     def __call__(self, recipe: Recipe) -> Objective:
         if recipe.rows is None:
-            return build_objective(recipe, self.factory)
+            made = build_objective(recipe, self.factory)
+            made.regulariser = regulariser_of(recipe, made.dim, self.prox)
+            return made
         require_torch()
         from ..optim.nets.learner import Share
         from ..optim.nets.scores import Examiner

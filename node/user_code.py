@@ -66,6 +66,8 @@ def load_method(
 def check_needs(method: AnyProfile, objective: Objective, batch: int | None) -> None:
     if isinstance(objective, Trainable):
         return
+    if objective.built_in and objective.regulariser:  # a lasso rarely has an l2 as well
+        return
     if method.convex and not objective.states_constants and objective.built_in:
         raise UserCodeError(
             f"{method.name} needs a strongly convex function at every node, and with --l2 0 there is "

@@ -171,12 +171,11 @@ class Worker:
         )
         if order.shares_as is not None:
             self.station.mesh.share_links(order.shares_as)
-        code = self.boot.code or UserCode(
-            read_code(order.references.get("problem")), read_code(order.references.get("method"))
-        )
+        named = map(order.references.get, ("problem", "method", "prox"))
+        code = self.boot.code or UserCode(*map(read_code, named))
         self.boot = replace(self.boot, code=None)  # a pickled dataset would be held twice
         factory, self.threads = load_code(code.problem), order.threads
-        self.builder = Builder(factory, order.settings.seed)
+        self.builder = Builder(factory, order.settings.seed, code.prox)
         is_task = isinstance(factory, TorchTask)
         self.method = load_method(order.method, code.method, "of a worker", is_task)
         return reports.Listening(

@@ -8,7 +8,9 @@ import numpy as np
 
 from .features import Dense
 from .models import MAX_MATRIX_DIM, Model
+from .nonsmooth import Regulariser
 from .objectives import Average, Cost, Objective
+from .proximal_newton import ProximalSearch
 from .searches import NewtonSearch
 from .solvers import Inverter, Newton, QuasiNewton
 from .vectors import Array, norm
@@ -36,7 +38,9 @@ class Least(NamedTuple):
 
 
 def least_loss(objectives: Sequence[Objective]) -> Least:
-    """Of built-in models with no penalty, whose sum need not be strongly convex."""
+    """Of built-in models whose sum need not be strongly convex, or smooth."""
+    if (r := objectives[0].regulariser) is not None:
+        return _least_with(r, objectives)
     models = [f for f in objectives if isinstance(f, Model)]
     if (basis := _even_basis(models)) is None:
         return _by_newton(models)
@@ -78,7 +82,30 @@ def _by_newton(objectives: Sequence[Objective]) -> Least:
 
 def is_firm(hessian: Array, scale: Array) -> bool:
     """Whether no direction is flat, beside the root of the Hessian's diagonal at the start."""
-    return bool(scale.all() and np.linalg.eigvalsh(hessian / scale / scale[:, None])[0] > 1e-9)
+    if not scale.all():
+        return False
+    return bool(np.linalg.eigvalsh(hessian / scale / scale[:, None]).min(initial=1) > 1e-9)
+
+
+def _least_with(r: Regulariser, objectives: Sequence[Objective]) -> Least:
+    models = [f for f in objectives if isinstance(f, Model)]
+    search, narrow = ProximalSearch(np.zeros(models[0].dim), r), models[0].dim <= MAX_MATRIX_DIM
+    search.share = sum(f.rows / f.total for f in models)
+    search.curvature = np.maximum(sum(f.diagonal(search.point) for f in models), 1e-300)
+    for _ in range(MOST_NEWTON_STEPS * (3 if narrow else 100)):
+        pairs = [f.value_and_grad(search.point) for f in models]
+        search.hessian = whole_hessian(models, search.point) if narrow else None
+        search.tell(sum(loss or 0.0 for loss, _ in pairs), np.sum([g for _, g in pairs], axis=0))
+        if search.done:
+            break
+    if all(f.states_constants for f in models) or search.hessian is None or search.slope is None:
+        return Least(search.best, all(f.states_constants for f in models))
+    # Other minima differ only in entries that r does not hold firmly.
+    firm = r.held(search.best) & (
+        abs(r.mapping(search.best, 1.001 * search.slope, 1.0, search.share)) == 0
+    )
+    loose, scale = search.hessian[np.ix_(~firm, ~firm)], np.sqrt(search.curvature)[~firm]
+    return Least(search.best, search.done and is_firm(loose, scale))
 
 
 def minimise_sum(objectives: Sequence[Objective]) -> Array:
@@ -87,7 +114,7 @@ def minimise_sum(objectives: Sequence[Objective]) -> Array:
     zero = np.zeros(dim)
     if isinstance(objectives[0], Average):
         return sum((f.sigma * f.estimate(zero) for f in objectives), zero) / sigma
-    if not all(f.states_constants for f in objectives):
+    if objectives[0].regulariser or not all(f.states_constants for f in objectives):
         return least_loss(objectives).x
     known = dim, sigma, sum(f.smoothness for f in objectives), Cost()
     if dim > MAX_MATRIX_DIM:

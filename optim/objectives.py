@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .learners import Learner
+from .nonsmooth import Regulariser
 from .vectors import Array, Indices, Vector
 
 
@@ -32,6 +33,7 @@ class Objective:
     rows = 0  # that `sampled_grad` can draw from
     start: Array | None = None  # where the primal methods begin, if not at zero
     states_constants = True  # σ > 0 and L are known, as the dual methods need
+    regulariser: Regulariser | None = None  # a node's share of it is that of its rows
 
     @property
     def sigma(self) -> float:

@@ -5,12 +5,15 @@ f(x) + Σ over the node's edges of [flow·x + (x − middle)ᵀρ(x − middle)/
 
 from collections import deque
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .nonsmooth import Regulariser
 from .objectives import Cost, Objective
 from .penalties import Form
+from .proximal_newton import Quadratic, minimise
 from .solvers import Map, two_loops
 from .vectors import Array, norm
 
@@ -35,7 +38,12 @@ class Term(NamedTuple):
 class ProximalSolver:
     """A step costs one gradient, unless it overshoots. Only one thread may use it at a time."""
 
-    def __init__(self, objective: Objective, form: Form, cost: Cost, start: Array) -> None:
+    def __init__(
+        self, objective: Objective, form: Form, cost: Cost, start: Array, share: float = 1.0
+    ) -> None:
+        """That `share` of the objective's term r joins the problem."""
+        self.share, r = share, objective.regulariser
+        start = start if r is None else r.inside(start)
         self.objective, self.form, self.cost = objective, form, cost
         self.point: tuple[Array, Array | None] = start, None  # x and ∇f(x), replaced together
         self.steps = 0
@@ -73,7 +81,9 @@ class ProximalSolver:
         if self._inverse is None or not same:
             curvature = self.curvature(fresh=False)
             self._penalties, self._total = penalties, sum(penalties, 0 * curvature)
-            self._inverse = self.form.inverse(curvature + self._total)
+            # With a term r the matrix may be singular, and `_steps_with` needs no inverse.
+            plain = self.objective.regulariser is None
+            self._inverse = self.form.inverse(curvature + self._total) if plain else lambda v: v
             self._memory.clear()
         return self._inverse
 
@@ -85,6 +95,8 @@ class ProximalSolver:
             residual = residual + flow + self.form.times(penalty, x - middle)
         care = THOROUGH if self.steps < self.form.thorough_steps else USUAL
         self.steps += 1
+        if (r := self.objective.regulariser) is not None:
+            return self._steps_with(r, residual, care)
         move = two_loops(self._memory, residual, inverse)
         promised = float(residual.dot(move))  # twice the fall that is to be had
         for _ in range(care.most_steps):
@@ -95,6 +107,38 @@ class ProximalSolver:
             if not residual.dot(move) > care.left * promised:
                 break
         return length
+
+    def _model(self) -> Quadratic:
+        whole, dim = self.curvature(fresh=False) + self._total, self.objective.dim
+        if whole.shape == (dim, dim):
+            return Quadratic.of(whole)
+        own = np.diagonal(whole) if whole.ndim == 2 else whole
+        diagonal = np.repeat(own, dim // len(own))
+        return Quadratic(partial(self.form.times, whole), diagonal).corrected(self._memory)
+
+    def _steps_with(self, r: Regulariser, residual: Array, care: Care) -> float:
+        """A step that overshoots is taken again with a stiffer model, and so keeps its zeros."""
+        (x, slope), stiff, first, taken = self._here(), 1.0, 0.0, 0
+        for _ in range(30):
+            model = self._model()
+            trial = minimise(model, x, residual / stiff, r, self.share / stiff, 20)
+            move = trial - x
+            expected = stiff * float(move @ model.times(move))
+            if taken and not expected > care.left * first:
+                break
+            trial_slope = self._grad(trial)
+            change = trial_slope - slope + self.form.times(self._total, move)
+            bend, telling = float(change @ move), norm(move) > 100 * ROUND_OFF * norm(x)
+            if telling and bend > 0:
+                self._memory.append((move, change, bend))
+            if telling and bend > care.overshoot * expected:
+                stiff *= bend / expected if model.matrix is not None else 1.5
+                continue
+            self.point = x, slope = trial, trial_slope
+            residual, first, taken = residual + change, first or expected, taken + 1
+            if taken == care.most_steps or not telling:
+                break
+        return norm(move)
 
     def _search(self, move: Array, residual: Array, overshoot: float) -> tuple[Array, Array]:
         """Move, by less if that overshoots. Return the move made and the new residual."""

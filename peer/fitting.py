@@ -17,6 +17,7 @@ from ..methods.base import Node
 from ..methods.relay import Relay
 from ..node.schedules.tree import apart, joined, shapes_of
 from ..optim.central import MANY_MINIMA, NO_BOUND, STATIONARY, is_firm
+from ..optim.nonsmooth import Regulariser, weights_share
 from ..optim.objectives import Cost
 from ..optim.searches import dot
 from ..optim.vectors import Array
@@ -95,7 +96,8 @@ class Fitting:
         self.lives: list[int] = []
         self.seen: set[str] = set()
         self.step = 0
-        self.pull = self.sigma = 0.0
+        self.pull = self.sigma = self.smoothness = 0.0
+        self.term: Regulariser | None = None
         self.caveat = ""
 
     def _in_step(self, entries: list[Entry]) -> bool:
@@ -137,6 +139,10 @@ class Fitting:
         self.seen.update(names)
         pooled = await asyncio.to_thread(site.pooled, names, summaries)
         f, cost = pooled.objective, Cost()
+        self.term = f.regulariser
+        if self.term is not None:
+            own = await asyncio.to_thread(lambda: np.array([f.smoothness]))
+            self.smoothness = float((await self._round(own))[1][0])
         try:
             if self.options.method == "relay" or len(names) == 1:
                 node = Node(
@@ -163,13 +169,36 @@ class Fitting:
             self.options.method, error, self.passes, monotonic() - self.began, pooled.notes,
         )  # fmt: skip
 
+    def _size(self, x: Array, slope: Array) -> float:
+        """The gradient's squared norm, or with a term that is not smooth, a bound that serves as well."""
+        if self.term is not None:
+            slope = 3 * self.term.mapping(x, slope, self.smoothness)
+        return dot(slope, slope)
+
+    def _with_zeros(self, x: Array, slope: Array) -> Array:
+        """A mean has no exact zeros. One proximal step has them, and is no further off."""
+        if self.term is None:
+            return x
+        return self.term.prox(x - slope / self.smoothness, 1 / self.smoothness)
+
     def _error(self, x: Array, slope: Array) -> float:
         """At most ‖x − x*‖²/‖x‖², since σ‖x − x*‖ ≤ ‖∇F(x)‖. With no σ, the gradient over its first."""
-        size = dot(slope, slope)
+        size = self._size(x, slope)
         self.pull = self.pull or size
         if not size or not isfinite(size):
             return size
+        size /= weights_share(x, self.term.weights) if self.term else 1.0
         return size / (self.sigma**2 * dot(x, x) or 1e-300) if self.sigma else size / self.pull
+
+    def _caveat(self, built_in: bool, x: Array, first: Array | None, last: Array | None) -> str:
+        """What `converged` leaves open without σ, from the first Hessian and the last."""
+        if self.sigma or not built_in:
+            return "" if self.sigma else STATIONARY
+        if first is None or last is None:
+            return NO_BOUND
+        free = np.ones(len(x), bool) if self.term is None else ~self.term.held(x)
+        firm = is_firm(last[np.ix_(free, free)], np.sqrt(np.diagonal(first))[free])
+        return "" if firm else MANY_MINIMA
 
     async def _relay(self, method: Relay, pooled: Pooled) -> tuple[Array, float, str]:
         f, tol = pooled.objective, self.options.tol
@@ -194,8 +223,8 @@ class Fitting:
                 return best, error, "diverged"
             # Without σ a small gradient proves little, so it goes on until round-off.
             if (error <= tol and self.sigma) or method.done:
-                self.caveat = "" if self.sigma else _caveat(f.built_in, first, hessian)
-                flat = slope is not None and dot(slope, slope) <= 1e-24 * self.pull
+                self.caveat = self._caveat(f.built_in, best, first, hessian)
+                flat = slope is not None and self._size(best, slope) <= 1e-24 * self.pull
                 return best, error, "converged" if error <= tol or flat else "stalled"
 
     async def _gossip(self, pooled: Pooled, index: int) -> tuple[Array, float, str]:
@@ -212,6 +241,7 @@ class Fitting:
             raise Regroup
         facts = [word.facts for word in words if word.facts]
         self.sigma = sum(fact.sigma for fact in facts)
+        self.caveat = "" if self.sigma else NO_BOUND
         plan = await asyncio.to_thread(self.site.plan, pooled, facts, edges)
         host = PeerHost(board, plan, index, pooled.objective, lives, self.outcome.wave)
         try:
@@ -250,8 +280,8 @@ class Fitting:
                 mean is not None
                 and (error := self._error(mean, total[f.dim :])) <= self.options.tol
             ):
-                return mean, error, "converged"
-            size = inf if mean is None else dot(total[f.dim :], total[f.dim :])
+                return self._with_zeros(mean, total[f.dim :]), error, "converged"
+            size = inf if mean is None else self._size(mean, total[f.dim :])
             least, exploded = min(least, size), not np.isfinite(total).all()
             if exploded or (mean is not None and size > MOST_RISE * plan.problem.condition * least):
                 if not (plan.method.accelerated and self.momentum):
@@ -265,15 +295,6 @@ class Fitting:
             mean = total[: f.dim] / count
             if retuner and (rates := retuner.update(*_measurements(words, ends, len(tuning.s)))):
                 host.take_tuning(plan.method.damped(plan.tune(plan.facts, rates), self.momentum))
-
-
-def _caveat(built_in: bool, first: Array | None, last: Array | None) -> str:
-    """What `converged` leaves open without σ, from the first Hessian and the last."""
-    if not built_in:
-        return STATIONARY
-    if first is None or last is None:
-        return NO_BOUND
-    return "" if is_firm(last, np.sqrt(np.diagonal(first))) else MANY_MINIMA
 
 
 def _connected(count: int, edges: list[tuple[int, int]]) -> bool:

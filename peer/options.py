@@ -3,22 +3,16 @@
 from typing import Any
 
 from ..experiment.options import AUTO, Options
+from ..experiment.outline import check_term
 from ..inputs.errors import InputError, listing
 from ..methods.catalogue import METHODS
 
 FIT_METHODS = ("relay", "admm", "cdm", "cacdm")
-SHARED = (
-    "method",
-    "l2",
-    "standardize",
-    "intercept",
-    "tol",
-    "penalty",
-    "momentum",
-)  # all must agree
+# All peers must agree on these.
+SHARED = ("method", "l2", "l1", "bounds", "standardize", "intercept", "tol", "penalty", "momentum")
 OWN = (
-    "problem", "data", "target", "ignore", "categorical", "sheet", "missing", "header", "decimal",
-    "encoding",
+    "problem", "prox", "data", "target", "ignore", "categorical", "sheet", "missing", "header",
+    "decimal", "encoding",
 )  # fmt: skip
 TOL = 1e-10
 
@@ -38,6 +32,9 @@ def fit_options(given: dict[str, Any]) -> Options:
     for name in ("penalty", "momentum"):
         if name in set_ and name not in METHODS[options.method].parameters:
             raise InputError(f"{options.method} takes no {name}")
+    check_term(options)
+    if options.nonsmooth and not METHODS[options.method].proximal:
+        raise InputError(f"{options.method} takes no l1, bounds or prox; use relay or admm")
     if options.data is None:
         raise InputError("fit needs `data`, this peer's own rows")
     if not options.tol:

@@ -21,7 +21,7 @@ from ..experiment.scaling import summarise, with_rows
 from ..experiment.user_code import describe_code
 from ..inputs.tables.categories import plain_columns
 from ..methods.catalogue import METHODS
-from ..node.objectives import build_objective
+from ..node.objectives import Builder
 from ..node.user_code import check_needs, load_code
 from ..optim.custom import CustomObjective
 from ..optim.objectives import Objective
@@ -48,6 +48,7 @@ class Site:
     def __init__(self, name: str, options: Options) -> None:
         self.name, self.options, self.notes = name, options, list[str]()
         self.code = describe_code(options, "problem", 1)
+        self.prox = describe_code(options, "prox", 1)
         data = options.data
         own = data.replace("{node}", name) if isinstance(data, str) else data
         self.table = load_table(options, own, self.notes)
@@ -61,6 +62,7 @@ class Site:
         told = [
             "fit",
             f"problem = {kind_of(options)}",
+            "a prox" if self.prox else "no prox",
             *(f"{n} = {getattr(options, n)}" for n in SHARED),
         ]
         if isinstance(summary.columns, Numbered):
@@ -73,7 +75,7 @@ class Site:
         scaling = scaling_of(self.options, summaries, self.code, notes)
         recipes = bare_recipes(self.options, names, scaling)
         own = with_rows(recipes[names.index(self.name)], self.table, scaling)
-        objective = build_objective(own, load_code(self.code))
+        objective = Builder(load_code(self.code), 0, self.prox)(own)
         if isinstance(objective, CustomObjective):
             objective.check()
         check_needs(METHODS[self.options.method], objective, None)

@@ -36,6 +36,8 @@ class Settings(Note, frozen=True):
     compress: str | None = None
     parameters: dict[str, float] = field(default_factory=dict)  # of the method, and `epochs`
     numbers: str = "float64"  # the type of a vector's entries, at a node and on the wire
+    period: int = 1  # the rounds after which a changing graph repeats
+    random_peers: int = 0  # or the neighbours that each node draws in each round
 
     @property
     def width(self) -> int:
@@ -52,6 +54,8 @@ class EdgeSpec(NamedTuple):
     own_delay: float = 1.0
     peer_delay: float = 1.0
     rtt: float = 0.0  # under physical time
+    sends: tuple[int, ...] = (0,)  # in these rounds of the period
+    hears: tuple[int, ...] = (0,)
 
 
 class NodeSpec(Note, frozen=True):
@@ -89,6 +93,9 @@ class Recipe(Note, frozen=True):
     file: LocalFile | None = None  # where the rows are, if only the node's host can read them
     rows: Indices | None = None  # of a task's train set: the node's own
     held: Indices | None = None  # and those that are held out
+    l1: float = 0.0
+    bounds: tuple[float, float] | None = None
+    spared: int = 0  # the intercept's entries, which those two leave alone
 
     @property
     def nbytes(self) -> int:
@@ -156,3 +163,4 @@ class UserCode(Note, frozen=True):
 
     problem: Code | None = None
     method: Code | None = None
+    prox: Code | None = None

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..experiment.options import Options
+from ..experiment.options import CODE, Options
 from ..inputs.tables.idx import label_file
 from ..inputs.tables.parts import data_files
 from ..node.imports import files_of, find_users, is_users
@@ -139,8 +139,8 @@ def checksums(options: Options) -> dict[str, str]:
             sums[name] = file_digest(files[0])
         else:
             sums[name] = _combined(f"{_with_partition(file)} {file_digest(file)}" for file in files)
-    for name in ("problem", "method"):
-        if not isinstance(code := getattr(options, name), str):
+    for name in CODE:
+        if not isinstance(code := getattr(options, name), str | None):
             sums[name] = object_digest(code)
     return sums
 

@@ -15,10 +15,11 @@ import networkx as nx
 import tomli_w
 
 from ..experiment.network import given_graph
-from ..experiment.options import ROLES, STUDY, Options, read_experiment
+from ..experiment.options import CODE, ROLES, STUDY, Options, read_experiment
 from ..experiment.places import located, note_origin, origin_of, outside, relative
 from ..experiment.problem import reading_of
 from ..experiment.user_code import pickled
+from ..inputs.graphs.changing import ROUNDS
 from ..inputs.graphs.delays import attribute_delay
 from ..inputs.tables.numpy_files import save_table
 from ..inputs.tables.sources import read_table
@@ -72,8 +73,8 @@ def resolve(options: Options, folder: Path) -> dict[str, Any]:
             if name == "data":
                 table.update(target=None, ignore=(), categorical=())
                 table["split"] = f"column:{_GROUP}" if saved.groups is not None else options.split
-    for name in ("problem", "method"):
-        if not isinstance(table[name], str):
+    for name in CODE:
+        if not isinstance(table[name], str | None):
             content = pickled(table[name])
             save(name, f"{name}.pkl").write_bytes(content)
     if isinstance(options.delays, Mapping):
@@ -166,6 +167,7 @@ def _graph_json(graph: "nx.Graph[Any]", options: Options) -> str:
     edges = [
         {
             **kept(data, options.edge_delay or options.rtt_attribute),
+            **({ROUNDS: data[ROUNDS]} if ROUNDS in data else {}),
             "source": str(a),
             "target": str(b),
         }

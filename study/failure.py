@@ -27,7 +27,7 @@ class Failure:
             setting,
             options=options,
             method=Unloaded(name),
-            code=UserCode(setting.code.problem, code),
+            code=UserCode(setting.code.problem, code, setting.code.prox),
             notes=(),
         )
         journal = Journal(outline, RunFolder(options.out, name), Observer())

@@ -9,12 +9,15 @@ class RunKeywords(TypedDict, total=False):
     graph: Any
     """cycle:N, path:N, grid:RxC, torus:RxC, star:N, complete:N, regular:N,D, geometric:N[,R],
     erdos-renyi:N[,P], small-world:N[,K,P], barbell:M[,PATH], hypercube:D, exponential:N, or a
-    file (default: grid:4x5)"""
+    file; to change each round: one-peer:N, random-peers:N,K or a folder of files (default:
+    grid:4x5)"""
     graph_format: Literal["auto", "edges", "counted", "numbered", "matrix", "adjlist"] | None
     """how to read a graph file that is a table: edges, counted (edges under a line of counts),
     numbered (edges after an id column), matrix or adjlist (default: auto)"""
     undirected: bool | None
     """use one-way edges in both directions"""
+    directed: bool | None
+    """keep one-way edges one-way; a pair in a list of edges is then from, to"""
     problem: Any
     """average, ridge, logistic, multinomial, or file.py:name (default: average)"""
     data: Any
@@ -26,6 +29,12 @@ class RunKeywords(TypedDict, total=False):
     """rows to score the nodes on: a table like --data, or a share of it such as 20%"""
     l2: float | None
     """the penalty; 0 needs a method that needs no σ, such as relay (default: 0.1)"""
+    l1: float | None
+    """add X times the weights' L1 norm"""
+    bounds: str | tuple[float | None, float | None] | None
+    """keep every weight in this range, such as 0,inf"""
+    prox: Any
+    """your own term, as a function prox(z, step)"""
     dim: int | None
     """the vector length when there is no table (default 1)"""
     split: str | PathLike[str] | None

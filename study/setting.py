@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..experiment.options import MACHINE, ROLES, SETTING, VARIANT, Options
+from ..experiment.options import CODE, MACHINE, ROLES, SETTING, VARIANT, Options
 from ..experiment.values import assigned
 from ..results.provenance import resolve
 
@@ -34,7 +34,7 @@ def signature(table: Mapping[str, Any], checksums: Mapping[str, str], simulated:
             continue
         value = table.get(name, getattr(Options, name))
         if name in checksums:
-            is_code = name in ("problem", "method") and ".py:" in str(value)
+            is_code = name in CODE and ".py:" in str(value)
             value = [checksums[name], str(value).rpartition(":")[2] * is_code]
         elif name == "target" and str(value).startswith(("/", "./", "../")):
             value = Path(value).name  # its content counts with the data's

@@ -9,7 +9,7 @@ import numpy as np
 from ..experiment.options import PARAMETERS, Options
 from ..inputs.errors import listing
 from ..inputs.memory import size_text
-from ..methods.base import ROUNDS
+from ..methods.base import PUSH, ROUNDS
 from ..methods.catalogue import METHODS
 from .runs import Run, grouped
 from .setting import differing
@@ -45,7 +45,9 @@ def _hessians(group: list[Run]) -> float | None:
 
 def _is_instant(run: Run) -> bool:
     method = METHODS.get(run.result.method)
-    return run.experiment.get("model") == "ppp" and not (method and method.schedule == ROUNDS)
+    return run.experiment.get("model") == "ppp" and not (
+        method and method.schedule in (ROUNDS, PUSH)
+    )
 
 
 def _obstacle(group: list[Run], baseline: list[Run]) -> str:

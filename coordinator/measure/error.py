@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -80,15 +81,35 @@ class ErrorMeter:
             # The same for all methods: those that start from their own optima count from zero.
             origin = 0 * x[0] if self.plan.method.needs == CONJUGATE else x.mean(axis=0)
             slopes, floor = np.array([problem.objectives[k].grad(origin) for k in nodes]), 0.0
-        whole, each = _squares(_check_scale(slopes).sum(axis=0)), _squares(slopes)
+        whole = _squares(
+            self._stationarity(nodes, x.mean(axis=0), _check_scale(slopes).sum(axis=0))
+        )
+        each = _squares(slopes)
         unmoved = whole <= 1e-24 * each and len(nodes) == len(self.start.x)
-        unsure = problem.kind == "custom" and not problem.strongly_convex
+        unsure = problem.kind == "custom" and not (problem.strongly_convex or self.plan.regulariser)
         if unmoved and unsure and self.plan.options.tol:
             raise InputError(
                 "the start is a stationary point, which without `sigma` may as well be a maximum "
                 "or a saddle; give the objective another `start`, the same for all nodes"
             )
         return max(whole, 1e-12 * each, floor**2) or 1.0
+
+    def share(self, nodes: Any) -> float:
+        """Of all rows, and so of a term that is not smooth. Unknown rows count as equal."""
+        objectives, count = self.plan.problem.objectives, len(self.start.x)
+        return sum(objectives[k].share(count) if objectives else 1.0 for k in nodes) / count
+
+    def _stationarity(self, nodes: Any, x: Array, slope: Array) -> Array:
+        if (r := self.plan.regulariser) is None:
+            return slope
+        return r.mapping(
+            x, slope, float(self.plan.problem.smoothness[nodes].sum()), self.share(nodes)
+        )
+
+    def estimate(self, rows: Array) -> Array:
+        """One for several nodes."""
+        r = self.plan.regulariser
+        return r.common(rows) if r and rows.size else rows.mean(axis=0)
 
     def advance(self, now: float) -> None:
         """Follow the schedule. Only a fault that never ends can split the network."""
@@ -131,7 +152,8 @@ class ErrorMeter:
         assert sample.slopes is not None
         problem, mean = self.plan.problem, rows.mean(axis=0)
         distances = np.linalg.norm(rows - mean, axis=1)
-        whole = norm(sample.slopes[part.nodes].sum(axis=0))
+        whole = norm(self._stationarity(part.nodes, mean, sample.slopes[part.nodes].sum(axis=0)))
+        whole *= 3 if self.plan.regulariser else 1  # a step of the prox comes within 2‖G‖/σ
         # ‖x̄ − x*‖ ≤ ‖∇f(x̄)‖/Σσ, and each ∇f_i(x̄) lies within L_i‖x_i − x̄‖ of ∇f_i(x_i).
         smoothness = problem.smoothness[part.nodes]
         slope = smoothness @ distances
@@ -145,7 +167,9 @@ class ErrorMeter:
             slope = whole_gradient([self.plan.problem.objectives[k] for k in part.nodes], mean)
         else:
             slope = sample.slopes[part.nodes].sum(axis=0)
-        return _squares(slope) / part.pull + _squares(rows - mean) / (_squares(rows) or 1.0)
+        return _squares(self._stationarity(part.nodes, mean, slope)) / part.pull + _squares(
+            rows - mean
+        ) / (_squares(rows) or 1.0)
 
     def drift(self, conserved: Array) -> float:
         least = 1e-4 * float(self.plan.problem.sigma.min()) or 1e-300

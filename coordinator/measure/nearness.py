@@ -5,7 +5,8 @@ little of the loss along a steep one.
 """
 
 import contextlib
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from ...optim.central import (
     least_loss,
 )
 from ...optim.custom import UserCodeError
+from ...optim.nonsmooth import weights_share
 from ...optim.objectives import Objective
 from ...optim.vectors import Array, norm
 from ...protocol.reports import Sample
@@ -45,7 +47,7 @@ class Nearness:
         self._descents: dict[Part, Descent] = {}
         self._least: dict[Part, Least] = {}
         self._probed: dict[Part, Shortfall] = {}
-        self._losses: dict[Part, tuple[Array, Array]] = {}  # a best point; the loss at 0 and there
+        self._losses: dict[Part, tuple[Array, Array]] = {}  # a best point, and three losses
 
     def shortfall(self, sample: Sample, passes: float, at_rest: bool) -> Shortfall:
         """Of the part that is furthest off. `passes` is the nodes' mean so far."""
@@ -53,7 +55,7 @@ class Nearness:
         return max(self._of_part(part, sample, budget, at_rest) for part in self.meter.parts)
 
     def least(self, part: Part) -> Least | None:
-        """Under --l2 0."""
+        """Under --l2 0, or with a term that is not smooth."""
         problem = self.plan.problem
         if problem.least is None or len(part.nodes) == len(problem.objectives):
             return problem.least
@@ -93,6 +95,8 @@ class Nearness:
             off = norm((rows - best).ravel()) / (len(rows) * self._scale(part, norm(best))) ** 0.5
             if least.unique:
                 found = Shortfall(off**2 / self._allowed(part), f"x is {_percent(off)} off")
+        elif plan.measure == "gradient" and plan.regulariser:
+            return self._by_slopes(part, rows) if plan.problem.strongly_convex else found
         elif plan.measure == "gradient" and not plan.problem.strongly_convex:
             if at_rest or self.spent < budget or part not in self._probed:
                 self._probed[part] = self._probe(part, rows.mean(axis=0))
@@ -101,7 +105,18 @@ class Nearness:
             found, best = self._by_descent(part, rows, budget)
         if found.excess > 1 or best is None or plan.problem.kind in ("average", "custom"):
             return found
-        return self._in_loss(part, rows, best)
+        return max(self._in_loss(part, rows, best), self._in_zeros(part, rows))
+
+    def _in_zeros(self, part: Part, rows: Array) -> Shortfall:
+        """Users read which weights are zero, or at a bound, so those must be the optimum's."""
+        r = self.plan.regulariser
+        if r is None or (least := self.least(part)) is None or not least.unique:
+            return Shortfall()
+        x, best = r.common(rows), least.x
+        differ = (r.held(x) | (x == 0)) != (r.held(best) | (best == 0))
+        clear = abs(x - best) > 1e-7 * norm(best) * self._of_weights(best) ** 0.5
+        wrong = int((differ & clear).sum())
+        return Shortfall(2.0 * bool(wrong), f"{wrong} weights are wrongly zero, or wrongly not")
 
     def _beside_far_optima(self, part: Part, rows: Array, sample: Sample) -> Shortfall:
         """A few far optima can make up nearly all of `local`'s divisor."""
@@ -124,10 +139,26 @@ class Nearness:
         far = self.plan.method.needs != CONJUGATE and self.meter.start.x.any()
         return max(size**2, way * (1e-8 if far else 1.0))
 
+    @cached_property
+    def _weights(self) -> Any:
+        """The entries of x that are not an intercept."""
+        problem = self.plan.problem
+        return np.arange(problem.dim) < problem.dim - problem.recipes[0].spared
+
+    def _of_weights(self, x: Array) -> float:
+        return weights_share(x, self._weights)
+
     def _by_bound(self, part: Part, rows: Array, sample: Sample) -> Shortfall:
         off, size = self.meter.bound(part, rows, sample)
         share = off / len(rows) / self._scale(part, size)
+        if self.plan.regulariser:
+            share /= self._of_weights(rows.mean(axis=0))
         return Shortfall(share / self._allowed(part), f"x may be {_percent(share**0.5)} off")
+
+    def _by_slopes(self, part: Part, rows: Array) -> Shortfall:
+        slopes = np.zeros((len(self.meter.start.x), rows.shape[1]))
+        slopes[part.nodes] = [f.grad(x) for f, x in zip(self._objectives(part), rows, strict=True)]
+        return self._by_bound(part, rows, Sample(rows, slopes))
 
     def _by_descent(self, part: Part, rows: Array, budget: float) -> tuple[Shortfall, Array]:
         """Solve centrally from the nodes' mean, only as far as it takes to tell."""
@@ -156,17 +187,28 @@ class Nearness:
         self.spent += descent.cost.passes - before
 
     def _in_loss(self, part: Part, rows: Array, best: Array) -> Shortfall:
-        """The nodes' mean loss over the least, as a share of the fall from x = 0."""
-        objectives = self._objectives(part)
+        """The nodes' mean loss over the least, as a share of the fall from x = 0.
+
+        An intercept can make nearly all of that fall, so what the weights add to it counts too.
+        """
+        r = self.plan.regulariser
+        if r is not None and r.users is not None:  # whose value is not known
+            off = np.square(rows - best)[:, self._weights].sum(axis=1).mean()
+            share = float(off) / (norm(best) ** 2 * self._of_weights(best) or 1.0)
+            return Shortfall(share / self._allowed(part), f"x is {_percent(share**0.5)} off")
         if part not in self._losses or self._losses[part][0] is not best:
-            self._losses[part] = best, _whole_values(objectives, np.array([0 * best, best]))
-        first, least = self._losses[part][1].tolist()
-        limit = self._allowed(part) * max(first - least, 0.0) + ROUND_OFF * first
+            starts = np.array([0 * best, best * ~self._weights])
+            starts = starts if r is None else r.inside(starts)
+            self._losses[part] = best, self._values(part, np.vstack([starts, best]))
+        first, bare, least = self._losses[part][1].tolist()
+        # Zeros that are wrong mislead more than weights that are a little off.
+        fall = min(first - least, (bare - least) * (1 if r else MOST_SLACK))
+        limit = self._allowed(part) * max(fall, 0.0) + ROUND_OFF * first
         squares = np.square(rows - best).sum(axis=1)
-        if self.plan.problem.smoothness[part.nodes].sum() * squares.mean() / 2 <= limit:
+        if not r and self.plan.problem.smoothness[part.nodes].sum() * squares.mean() / 2 <= limit:
             return Shortfall()
         order = np.argsort(-squares)[:: -(-len(rows) // MOST_POINTS)]
-        gap = float(_whole_values(objectives, rows[order]).mean()) - least
+        gap = float(self._values(part, rows[order]).mean()) - least
         return Shortfall(gap / (limit or 1e-300), f"the loss is {gap:.2g} above its least")
 
     def _probe(self, part: Part, mean: Array) -> Shortfall:
@@ -185,14 +227,13 @@ class Nearness:
                 fall = max(fall, descent.fall)
         return Shortfall(fall / (limit or 1.0), f"the loss can still fall by {fall:.2g} or more")
 
-
-def _whole_values(objectives: list[Objective], points: Array) -> Array:
-    total = np.zeros(len(points))
-    for objective in objectives:
-        values = objective.values(points)
-        assert values is not None
-        total += values
-    return total
+    def _values(self, part: Part, points: Array) -> Array:
+        total, r = np.zeros(len(points)), self.plan.regulariser
+        for objective in self._objectives(part):
+            values = objective.values(points)
+            assert values is not None
+            total += values
+        return total if r is None else total + self.meter.share(part.nodes) * (abs(points) @ r.l1)
 
 
 def _percent(share: float) -> str:

@@ -60,6 +60,7 @@ class Scorer:
         self.test_budget = Budget(
             0.0 if held is None else self.points * _effort(held, problem.dim) + CALL
         )
+        self.plan = plan
         self.always = plan.options.accuracy is not None  # then every sample needs its accuracy
         if problem.kind == "custom":  # asked point by point
             self.loss_budget.cost = self.points * self.pass_effort
@@ -96,7 +97,10 @@ class Scorer:
                 return None
             total += values
         rows = sum(0 if (y := problem.recipes[k].y) is None else len(y) for k in part.nodes)
-        return float(total.max()) * (problem.recipes[0].total_rows / rows if rows else 1.0)
+        total *= problem.recipes[0].total_rows / rows if rows else 1.0
+        if (r := self.plan.regulariser) is None:
+            return float(total.max())
+        return None if r.users else float((total + abs(points) @ r.l1).max())
 
     def _test(self, points: Array, held: Recipe) -> tuple[float | None, float | None]:
         assert held.y is not None

@@ -19,6 +19,10 @@ _WITH_UNIT = re.compile(r"(.*\d)\s*(ms|msec|s|sec|us|µs|μs)", re.I)
 _OTHER = {"true": 1.0, "false": 0.0, "–": math.nan, "—": math.nan, "--": math.nan}
 
 
+# An undirected graph's attribute: its pairs, each in the order in which the file has it.
+AS_LISTED = "lossnet_as_listed"
+
+
 class GraphReading(NamedTuple):
     """What the user has said about a file of a graph, or of its delays."""
 
@@ -26,6 +30,8 @@ class GraphReading(NamedTuple):
     encoding: str | None = None
     decimal: str = "auto"
     weighted: bool = False  # the numbers on its edges will be used
+    directed: bool = False  # a pair that is listed is an arc from the first to the second
+    partial: bool = False  # it is one round of several, so it need not be connected
 
 
 class Parsed(NamedTuple):

@@ -10,7 +10,7 @@ import networkx as nx
 
 from ..delimited import Row, is_number, is_text
 from ..errors import listing
-from .cells import Graph, Unfit, counts_up, is_id, node_name, quantity
+from .cells import AS_LISTED, Graph, Unfit, counts_up, is_id, node_name, quantity
 
 _FILLERS = {"node", "nodes", "vertex", "id", "idx", "index", "name", "n", "p", "end", "point"}
 _CLEAR = (
@@ -80,6 +80,7 @@ class Edges:
 
     def graph(self, mark: str, attributes: dict[int, dict[str, Any]]) -> Graph:
         graph: Graph = nx.MultiDiGraph() if self.directed else nx.MultiGraph()
+        graph.graph[AS_LISTED] = self.pairs
         for (line, cells), pair in zip(self.rows, self.pairs, strict=True):
             data = attributes.get(line, {})
             for k, cell in enumerate(cells):
@@ -118,7 +119,7 @@ def named_ends(header: list[str], clearly: bool = False) -> tuple[int, int] | No
     return None
 
 
-def _is_header(top: list[str], below: list[list[str]]) -> bool:
+def _is_header(top: list[str], below: list[list[str]], partial: bool) -> bool:
     filled = [cell for cell in top if cell]
     if not top[0] and len(top) > 2 and (all(map(is_text, filled)) or counts_up(filled)):
         return True
@@ -131,7 +132,7 @@ def _is_header(top: list[str], below: list[list[str]]) -> bool:
     ]
     if any(numeric[2:]) or (len(top) > 2 and numeric[0] and _ID.fullmatch(top[0])):
         return True
-    ends = named_ends(top)
+    ends = named_ends(top, clearly=partial)  # in one round, a and b may well not recur
     others = {cell for cells in below for k, cell in enumerate(cells) if k in (ends or (0, 1))}
     return not others & set(top) and (
         ends is not None or all(map(is_number, others)) or top[:2] == top[1::-1]
@@ -180,7 +181,7 @@ def _under_header(header: list[str], rows: list[Row], forced: bool) -> Edges:
     return edges
 
 
-def as_edges(rows: list[Row], forced: bool, first: int = 0) -> Edges:
+def as_edges(rows: list[Row], forced: bool, first: int = 0, partial: bool = False) -> Edges:
     """Without a header, the ends are the cells from `first` on. Unless `forced`, that needs evidence."""
     top, below = rows[0][1], [cells for _, cells in rows[1:200]]
     if (
@@ -191,7 +192,7 @@ def as_edges(rows: list[Row], forced: bool, first: int = 0) -> Edges:
         and counts_up([c[0] for c in below])
     ):
         top = ["", *top]  # R's row names have no heading
-    if _is_header(top, below):
+    if _is_header(top, below, partial):
         return _under_header(top, rows[1:], forced)
     width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
     middle = set(_column(rows, 1))
@@ -236,5 +237,6 @@ def as_lists(rows: list[Row], forced: bool) -> Graph:
         raise Unfit(f"{min(strays)!r} has no line of its own")
     graph: Graph = nx.Graph()
     graph.add_nodes_from(cells[0] for cells in lists)
-    graph.add_edges_from((head, other) for head, *others in lists for other in others)
+    graph.graph[AS_LISTED] = [(head, other) for head, *others in lists for other in others]
+    graph.add_edges_from(graph.graph[AS_LISTED])
     return graph

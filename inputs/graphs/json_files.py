@@ -1,5 +1,6 @@
 """Graphs in JSON: node-link, adjacency and Cytoscape data, nested latency tables, and plain tables."""
 
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import networkx as nx
 
 from ..delimited import is_number
 from ..errors import InputError
-from .cells import Graph, GraphReading, Parsed, counts_up, quantity
+from .cells import AS_LISTED, Graph, GraphReading, Parsed, counts_up, quantity
 from .tables import from_cells
 
 
@@ -73,6 +74,8 @@ def _paired(data: dict[str, Any]) -> Graph | None:
     if not (pairs := next(filter(None, (_halves(list(data), mark) for mark in marks)), None)):
         return None
     graph: Graph = nx.MultiGraph()
+    if not any(re.search(r"<->|--", key) for key in data):
+        graph.graph[AS_LISTED] = pairs
     for (a, b), value in zip(pairs, data.values(), strict=True):
         for each in value if isinstance(value, list) else [value]:
             if each is not None:
@@ -105,7 +108,8 @@ def _from_mapping(data: dict[str, Any], path: Path, how: GraphReading) -> Parsed
     if isinstance(first, list) and lists and named & set(data):
         graph: Graph = nx.Graph()
         graph.add_nodes_from(data)
-        graph.add_edges_from((key, str(other)) for key, value in data.items() for other in value)
+        graph.graph[AS_LISTED] = [(key, str(k)) for key, value in data.items() for k in value]
+        graph.add_edges_from(graph.graph[AS_LISTED])
         return Parsed(graph, "adjacency lists in JSON")
     if isinstance(first, dict) and counts_up(list(data)):  # the rows of a data frame
         return _from_list(list(data.values()), path, how)

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..files import read_text, suffix
 from ..matrix_files import MARKET, matrix_format, read_arrays
 from . import markup
-from .cells import GraphReading, Parsed
+from .cells import AS_LISTED, GraphReading, Parsed
 from .generators import check_size
 from .json_files import from_json
 from .matrices import from_matrix, only_matrix
@@ -42,6 +42,15 @@ _FAILURES = (
 
 
 def read_graph(path: Path, how: GraphReading, notes: list[str]) -> Parsed:
+    graph, kind = _read(path, how, notes)
+    listed = set(graph.graph.pop(AS_LISTED, ()))
+    if how.directed and listed and not graph.is_directed():
+        graph = graph.to_directed()
+        graph.remove_edges_from([arc for arc in graph.edges() if arc not in listed])
+    return Parsed(graph, kind)
+
+
+def _read(path: Path, how: GraphReading, notes: list[str]) -> Parsed:
     if (kind := matrix_format(path)) is not None:
         return _from_arrays(path, kind, how)
     text = read_text(path, how.encoding, notes)

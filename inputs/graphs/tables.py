@@ -15,7 +15,17 @@ import networkx as nx
 from ..delimited import Row, clean, decimal_mark, is_text, sheet_of
 from ..errors import InputError
 from ..files import suffix
-from .cells import Graph, GraphReading, Parsed, Unfit, UnknownLayout, counts_up, is_id, node_name
+from .cells import (
+    AS_LISTED,
+    Graph,
+    GraphReading,
+    Parsed,
+    Unfit,
+    UnknownLayout,
+    counts_up,
+    is_id,
+    node_name,
+)
 from .edge_rows import Edges, as_edges, as_lists
 from .generators import MAX_EDGES, check_size
 from .markdown import markdown_table
@@ -131,7 +141,7 @@ def _readings(given: Rows, how: GraphReading, asked: str) -> dict[str, Parsed]:
         matrix = given.attempt("matrix", lambda: _matrix(given))
     if asked in ("auto", "adjlist"):
         lists = given.attempt("adjlist", lambda: as_lists(given.titles + rows, forced))
-    edges = _edge_readings(given, asked)
+    edges = _edge_readings(given, asked, how.partial)
     if matrix is not None and not forced:
         tidy = {name: one for name, one in edges.items() if one.named or one.tidy}
         if matrix.certain or (matrix.likely and not tidy):
@@ -168,10 +178,10 @@ def _matrix(given: Rows) -> Matrix:
     return as_matrix(cells, "," if any("," in cell for row in cells for cell in row) else ".")
 
 
-def _edge_readings(given: Rows, asked: str) -> dict[str, Edges]:
+def _edge_readings(given: Rows, asked: str, partial: bool) -> dict[str, Edges]:
     rows, forced, found = given.rows, asked != "auto", {}
     if asked in ("auto", "edges") and (
-        plain := given.attempt("edges", lambda: as_edges(rows, forced))
+        plain := given.attempt("edges", lambda: as_edges(rows, forced, partial=partial))
     ):
         found["edges"] = plain
     counts = (
@@ -274,6 +284,7 @@ def _multiline(given: Rows) -> Graph:
             raise InputError(f"{given.path}, line {line} does not fit a multiline adjacency list")
         if left:
             graph.add_edges_from([(head, cells[0], given.attributes.get(line, {}))])
+            graph.graph.setdefault(AS_LISTED, []).append((head, cells[0]))
             left -= 1
         else:
             graph.add_node(head := cells[0])

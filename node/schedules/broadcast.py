@@ -73,20 +73,21 @@ class BroadcastAgent(Agent):
             self.driver.overflowed(self.index)
             return
         for edge in self.edges:
-            edge.send((ROUND, self.sent, self.jittered(edge.hold), self.latest))
+            if edge.sends:
+                edge.send((ROUND, self.sent, self.jittered(edge.hold), self.latest))
         if now < self.driver.trace_until:
             self.driver.trace.append((self.index, self.index, max(now - self.delay, 0.0), now))
 
     def receive(self, now: float, edge: Edge, message: Message) -> None:
         kind, number, hold, payload = message
-        if kind != ROUND or not alike(payload, self.latest):
-            raise PeerError(f"{NAMES[kind]} of the wrong kind or shape in a broadcast")
+        if kind != ROUND or not edge.hears or not alike(payload, self.latest):
+            raise PeerError(f"{NAMES[kind]} of the wrong kind, shape or direction in a broadcast")
         if self.frozen:
             if self.lossy:
                 edge.inbox.clear()
             edge.inbox.append(message)
             return
-        edge.led += self.index < edge.peer
+        edge.led += self.index < edge.peer or not edge.sends
         due = now + hold
         if not self.lossy:
             self.last_due[edge] = due = max(due, self.last_due.get(edge, due))

@@ -1,9 +1,10 @@
 """The schedules, by the names that methods ask for."""
 
-from ...methods.base import BROADCAST, EDGE_LOCKS, NODE_LOCKS, ROUNDS, TREE
+from ...methods.base import BROADCAST, EDGE_LOCKS, NODE_LOCKS, PUSH, ROUNDS, TREE
 from .broadcast import Broadcast
 from .edge_locks import EdgeLocks
 from .node_locks import NodeLocks
+from .push import Push
 from .rounds import Rounds
 from .schedule import Schedule
 from .waves import Waves
@@ -14,4 +15,5 @@ SCHEDULES: dict[str, Schedule] = {
     EDGE_LOCKS: EdgeLocks(),
     BROADCAST: Broadcast(),
     TREE: Waves(),
+    PUSH: Push(),
 }

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from math import inf
+from typing import ClassVar
 
 import numpy as np
 
@@ -184,7 +185,7 @@ class RoundAgent(Agent):
 
 
 class Rounds(Schedule):
-    agent = RoundAgent
+    agent: ClassVar[type[Agent]] = RoundAgent
     lockstep = True
     burst = 4.0  # a round's work comes all at once, and adds to the round's time
 

@@ -26,6 +26,7 @@ class Clocks:
     floor: float = 0.0  # no edge is planned as quicker than this
     refusal: Array | None = None  # under physical time, what a busy answer takes on each edge
     wire: Array | None = None  # and the longest message on each node's uplink
+    use: Array | float = 1.0  # the share of the rounds in which each edge counts
 
 
 @dataclass(frozen=True)

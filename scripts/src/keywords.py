@@ -21,6 +21,7 @@ ACCEPTS = {
     v.anything: "Any",
     v.held_out: "Any",
     v.flag: "bool",
+    v.bounds: "str | tuple[float | None, float | None]",
     v.text: "str | PathLike[str]",
     v.round_trips: "str | PathLike[str]",
     v.bandwidth: "str | PathLike[str]",

@@ -25,10 +25,13 @@ def allowed(case, result):
 def not_near(case, result):
     central = case.central(result.missing)
     best, points = central.optimum(), np.array([node.x for node in result.nodes if node.alive])
-    first, least = central.loss(0 * best), central.loss(best)
+    start = np.clip(0, *central.bounds) * central.touched
+    first, least = central.loss(start), central.loss(best)
+    if (np.clip(result.x, *central.bounds) != result.x)[central.touched].any():
+        return "the answer is out of bounds"
     limit = allowed(case, result)
     if case.says_convex:
-        scale = max(best @ best, case.spread(best))
+        scale = max(best @ best, case.spread(best), 1e-16)
         if (off := np.mean(np.sum((points - best) ** 2, axis=1)) / scale) > limit:
             return f"converged at a squared distance of {off:.1e}, where {limit:.0e} is allowed"
     if case.problem == "average":

@@ -10,6 +10,12 @@ from lossnet.methods.catalogue import METHODS, listed
 
 CATALOGUE = {row["method"]: row for row in listed()}
 CHOICES = (*CATALOGUE, *["auto"] * 6, "relay")
+AUTO = {
+    "needs": [],
+    "compressors": [],
+    "survives": ["outage"],
+    "also": ["directed", "changing", "l1"],
+}
 PROBLEMS = ("average", "ridge", "ridge", "logistic", "logistic", "multinomial", "smooth")
 
 
@@ -29,7 +35,12 @@ class Case:
         if missing:
             rows = ~np.isin(self.owner, list(map(int, missing)))
         l2, classes = self.options.get("l2", 0.0), len(set(self.labels))
-        return Central(self.problem, self.matrix[rows], self.labels[rows], l2, classes)
+        term = {
+            name: self.options[name]
+            for name in ("l1", "bounds", "intercept")
+            if name in self.options
+        }
+        return Central(self.problem, self.matrix[rows], self.labels[rows], l2, classes, **term)
 
     def spread(self, best):
         """A scale for an average, which may well be zero."""
@@ -44,7 +55,9 @@ class Case:
     def __str__(self):
         shown = {k: v for k, v in self.options.items() if k != "data" and v is not None}
         shown["problem"] = getattr(shown["problem"], "__name__", self.problem)
-        if not isinstance(shown["graph"], str):
+        if isinstance(shown["graph"], list):
+            shown["graph"] = [list(graph.edges) for graph in shown["graph"]]
+        elif not isinstance(shown["graph"], str):
             shown["graph"] = list(shown["graph"].edges)
         return f"{self.shape} {self.matrix.shape} {shown}"
 
@@ -69,6 +82,23 @@ def draw_graph(rng, seed):
     )
 
 
+def draw_arcs(rng, count, may_change):
+    """A directed or changing graph: its options, and its edges as an object."""
+    ring = nx.cycle_graph(count, nx.DiGraph)
+    more = nx.DiGraph(ring)
+    more.add_edges_from(rng.choice(count, 2, replace=False).tolist() for _ in range(count))
+    halves = [more.edge_subgraph(list(more.edges)[k::2]) for k in (0, 1)]
+    fixed = [{"graph": graph, "directed": True} for graph in (ring, more, more)]
+    changing = [{"graph": f"one-peer:{count}"}, {"graph": halves, "directed": True}]
+    changing += [{"graph": f"random-peers:{count},{pick(rng, 1, 2)}"}]
+    return pick(rng, *fixed, *changing * may_change), nx.Graph(ring)
+
+
+def draw_term(rng):
+    l1, bounds = pick(rng, 0.1, 1e-2, 1e-4), pick(rng, (0, np.inf), (-0.3, 0.5), (0.1, 1))
+    return pick(rng, {"l1": l1}, {"l1": l1}, {"bounds": bounds}, {"l1": l1, "bounds": bounds})
+
+
 def draw_faults(rng, graph, survives, may_lose_rows):
     node, (a, b) = pick(rng, *graph), pick(rng, *graph.edges)
     at = rng.uniform(0, 60)
@@ -87,7 +117,7 @@ def draw_faults(rng, graph, survives, may_lose_rows):
 def draw(seed):
     rng = np.random.default_rng([seed, 20])
     method = CHOICES[seed % len(CHOICES)]
-    about = CATALOGUE.get(method, {"needs": [], "compressors": [], "survives": ["outage"]})
+    about = CATALOGUE.get(method, AUTO)
     (spec, graph), problem, shape = draw_graph(rng, seed), pick(rng, *PROBLEMS), pick(rng, *SHAPES)
     features, labels = draw_data(rng, shape, problem, len(graph))
     data = {f"x{k}": column for k, column in enumerate(features.T)}
@@ -120,6 +150,15 @@ def draw(seed):
         if options["compress"] == "topk":
             options["compress"] = "topk:0.3"
 
+    extra = np.random.default_rng([seed, 26]).random()
+    if "directed" in about["also"] and extra < (0.15 if method == "auto" else 0.7):
+        arcs, graph = draw_arcs(rng, len(graph), "changing" in about["also"])
+        options |= arcs
+    elif "l1" in about["also"] and problem != "average" and extra > 0.7:
+        options |= draw_term(rng)
+        if "l1" in options and problem != "smooth" and rng.random() < 0.5:
+            options["l2"], says_convex = 0, False
+
     may_lose_rows = owner is not None and problem != "smooth"
     options |= {
         "split": split,
@@ -128,6 +167,8 @@ def draw(seed):
         "jitter": pick(rng, None, None, None, "uniform", "exponential", "pareto"),
         "fault": draw_faults(rng, graph, about["survives"], may_lose_rows),
     }
+    if options["measure"] == "local" and {"l1", "bounds"} & set(options):
+        options["measure"] = "auto"
     if rng.random() < 0.4:
         slow = pick(rng, 0, pick(rng, *graph))  # node 0 is a star's hub
         options |= {"straggler_nodes": [slow], "slowdown": pick(rng, 3, 10, 100)}

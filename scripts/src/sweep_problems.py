@@ -51,6 +51,13 @@ class Central:
     y: np.ndarray
     l2: float
     classes: int = 2
+    l1: float = 0.0
+    bounds: tuple = (-np.inf, np.inf)
+    intercept: bool = False  # the last column, which those two leave alone
+
+    @property
+    def touched(self):
+        return np.arange(self.dim) < self.dim - self.intercept * self.dim // self.X.shape[1]
 
     @property
     def dim(self):
@@ -68,7 +75,7 @@ class Central:
             each = np.hypot(1, self.X @ w - self.y)
         else:
             each = (self.X @ w - self.y) ** 2 / 2
-        return each.mean() + self.l2 / 2 * w @ w
+        return each.mean() + self.l2 / 2 * w @ w + self.l1 * np.abs(w[self.touched]).sum()
 
     def _derivatives(self, w):
         X, rows = self.X, len(self.X)
@@ -93,6 +100,8 @@ class Central:
         """By Newton's method, halving each step until the loss does not rise."""
         if self.problem == "average":
             return self.X.mean(axis=0)
+        if self.l1 or np.isfinite(self.bounds).any():
+            return self._by_barrier()
         w = np.zeros(self.dim)
         for _ in range(500):
             slope, hessian = self._derivatives(w)
@@ -109,6 +118,39 @@ class Central:
             while self.loss(w - move) > self.loss(w) * (1 + 1e-13):
                 move = move / 2
             w = w - move
+        return w
+
+    def _by_barrier(self):
+        """An interior-point method, with t ≥ |w| for the L1 term and t solved for."""
+        far = np.where(self.touched, 0, np.inf)
+        low, high = self.bounds[0] - far, self.bounds[1] + far
+        w = np.clip(0.0, low + 0.01, high - 0.01)
+
+        def derivatives(w, weight):
+            slope, hessian = self._derivatives(w)
+            slope = slope + weight * (1 / (high - w) - 1 / (w - low))
+            bend = weight * ((high - w) ** -2 + (w - low) ** -2)
+            if self.l1:
+                root = np.hypot(soft := weight / self.l1, w)
+                slope += self.touched * self.l1 * w / (soft + root)
+                bend += self.touched * weight / ((soft + root) * root)
+            return slope, hessian + np.diag(bend)
+
+        for weight in 10.0 ** -np.arange(17):
+            for _ in range(100):
+                slope, hessian = derivatives(w, weight)
+                scale = np.sqrt(np.diag(hessian)) + 1e-100
+                move = np.linalg.lstsq(hessian / np.outer(scale, scale), slope / scale, 1e-14)[0]
+                if slope @ (move := move / scale) < 1e-3 * weight:
+                    break
+                for _ in range(60):
+                    inside = (low < w - move).all() and (w - move < high).all()
+                    if inside and derivatives(w - move, weight)[0] @ move > -0.1 * slope @ move:
+                        w = w - move
+                        break
+                    move = move / 2
+                else:
+                    break
         return w
 
 

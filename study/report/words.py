@@ -194,10 +194,12 @@ class Story:
             return f"Training the PyTorch task {kind}, split {self['split']} over the nodes."
         if self.any("data"):
             text += f" on {self['data']}" + f", with l2 = {self['l2']}" * (kind != "average")
+            text += "".join(f", {n} = {self[n]}" for n in ("l1", "bounds", "prox") if self.any(n))
             text += f", {'standardized' if self['standardize'] == 'True' else 'unscaled'}" * (
                 kind != "average"
             )
-            text += f" and split {self['split']} over the nodes"
+            divided = self.runs[0].result.fitted and self.runs[0].result.fitted.get("sites")
+            text += ", by site" if divided else f" and split {self['split']} over the nodes"
         elif kind == "average":
             text += " of a spike at the first node"
         return (
@@ -208,7 +210,8 @@ class Story:
 
     def network(self) -> str:
         sizes = listing(dict.fromkeys(f"{len(run.result.nodes):,}" for run in self.runs))
-        text = f"The graph is {self['graph']}, with {sizes} nodes. "
+        one_way = " and one-way edges" * self.any("directed")
+        text = f"The graph is {self['graph']}, with {sizes} nodes{one_way}. "
         if self.any("stragglers"):
             text += f"{self['stragglers']} of them are stragglers, {self['slowdown']} times slower."
         elif self.any("straggler_nodes"):

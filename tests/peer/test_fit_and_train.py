@@ -9,6 +9,7 @@ import torch
 from groups import SECRET, chain, each, free_ports, peer
 from helpers import background, central, design, wait_for
 from sklearn.datasets import load_breast_cancer
+from sklearn.linear_model import LogisticRegression
 from torch import nn
 
 import lossnet
@@ -214,3 +215,16 @@ def test_two_peers_cannot_share_a_state_folder():
             second.train(nn.Linear(2, 2), state="state")
         together.finish()
         assert second.train(nn.Linear(2, 2), state="state").step()
+
+
+@pytest.mark.parametrize("method", ["relay", "admm"])
+def test_peers_fit_with_an_l1_term_and_get_its_zeros(method):
+    with chain(3) as group:
+        how = {"method": method, "l1": 0.03, "l2": 0, "intercept": False, "tol": 1e-14}
+        results = each(lambda member, site: fit(member, site, **how), group, SITES)
+    how = {"l1_ratio": 1, "solver": "liblinear", "tol": 1e-12, "fit_intercept": False}
+    model = LogisticRegression(C=1 / 0.03 / len(LABELS), max_iter=10**5, **how)
+    best = model.fit(design(FEATURES)[:, :-1], LABELS).coef_[0]
+    for result in results:
+        assert result.converged and result.x == pytest.approx(best, abs=1e-4)
+        assert ((result.x == 0) == (best == 0)).all() and (best == 0).any()

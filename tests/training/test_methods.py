@@ -1,6 +1,7 @@
 import copy
 import time
 
+import networkx as nx
 import numpy as np
 import pytest
 import torch
@@ -226,3 +227,27 @@ def test_a_run_says_when_its_passes_or_weights_are_not_what_one_might_think():
     assert any("made 20 passes for --epochs 1" in text for text in short.warnings)
     gossip = lossnet.simulate(problem=made, graph="path:2", epochs=1, method="dgd")
     assert any("10 to 90 rows" in text for text in gossip.warnings)
+
+
+def test_sgp_equals_a_plain_loop_on_a_changing_graph():
+    made = task(train=[blobs(30, seed) for seed in range(4)])
+    result = lossnet.simulate(problem=made, graph="one-peer:4", epochs=5)
+    models = [first_model(made) for _ in range(4)]
+    for k in range(5):
+        for model, own in zip(models, made.train, strict=True):
+            step(model, made.optimizer(model.parameters()), *own.tensors)
+        points = [vector(model) for model in models]
+        for i, model in enumerate(models):
+            vector_to_parameters((points[i] + points[i - 2 ** (k % 2)]) / 2, model.parameters())
+    assert result.method == "sgp"
+    assert torch.allclose(vector(result.model()), sum(map(vector, models)) / 4, atol=1e-5)
+
+
+@pytest.mark.parametrize("engine", [lossnet.simulate, lossnet.run])
+def test_sgp_trains_where_the_nodes_weights_differ(engine):
+    graph = nx.DiGraph([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2), (1, 0)])
+    made = task(model=lambda: network(nn.BatchNorm1d(12)))
+    how = {"graph": graph, "directed": True, "batch": 16, "epochs": 10, "split": "dirichlet:5"}
+    result = engine(problem=made, **how, fault="drop:p=0.02")
+    assert result.status == "finished" and result.passes == pytest.approx(10, rel=0.1)
+    assert result.accuracy > 0.9 and accuracy(result.model(), made.test) > 0.9

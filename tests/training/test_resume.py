@@ -93,7 +93,8 @@ def test_a_resumed_training_equals_an_unbroken_one(method):
         rate=lambda done: 1 - done,
     )
     options = {"problem": given, "graph": "cycle:3", "method": method, "batch": 32, "epochs": 5}
-    options |= {"compress": "int8", "straggler_nodes": [1], "slowdown": 2}
+    options |= {"straggler_nodes": [1], "slowdown": 2}
+    options |= {"compress": "int8"} if TRAINING[method].compressors else {"graph": "one-peer:3"}
     options |= {} if method == "all-reduce" else {"local_steps": 3}
     assert_same(lossnet.simulate(resume=broken(5, **options)), lossnet.simulate(**options))
 

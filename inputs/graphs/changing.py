@@ -1,0 +1,76 @@
+"""Graphs that change each round, as one directed graph whose arcs say when they count."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import networkx as nx
+
+from ..errors import InputError
+from .cells import Graph
+from .generators import check_size
+
+# An arc's attribute: "0 2/3" is the first and third of every three rounds.
+ROUNDS = "lossnet_rounds"
+RANDOM = "lossnet_random"  # a graph's: each round, every node sends to so many others
+
+
+def is_changing(spec: str) -> bool:
+    return bool(re.match(r"one[-_]peer:|random[-_]peers:", spec.lower()))
+
+
+def changing(spec: str) -> Graph:
+    name, _, rest = spec.lower().replace("_", "-").partition(":")
+    usage = "one-peer:N" if name == "one-peer" else "random-peers:N,K"
+    words = rest.split(",")
+    if len(words) != usage.count(",") + 1 or not all(
+        w.strip().isdecimal() and int(w) for w in words
+    ):
+        raise InputError(f"--graph {spec!r}: write {usage}, with positive whole numbers")
+    nodes, *each = map(int, words)
+    check_size(f"--graph {spec!r}", nodes, nodes * (nodes - 1) / 2 if each else 0)
+    if not each:
+        hops = [2**k for k in range((nodes - 1).bit_length())]
+        rounds: list[Graph] = [nx.circulant_graph(nodes, [], nx.DiGraph()) for _ in hops or [0]]
+        for graph, hop in zip(rounds, hops, strict=False):
+            graph.add_edges_from((i, (i + hop) % nodes) for i in range(nodes))
+        return in_turn(rounds)
+    if each[0] >= nodes:
+        raise InputError(f"--graph {spec!r}: a node has only {nodes - 1} others to send to")
+    whole: Graph = nx.complete_graph(nodes, nx.DiGraph())
+    whole.graph[RANDOM] = each[0]
+    return whole
+
+
+def _check_same(what: str, name: str | None, old: dict[str, Any], new: dict[str, Any]) -> None:
+    if name in old and name in new and old[str(name)] != new[str(name)]:
+        raise InputError(
+            f"{what} has the {name} {old[str(name)]} in one round and {new[str(name)]} in another, "
+            "but a delay cannot change by round; see --jitter and --fault slow"
+        )
+
+
+def in_turn(
+    graphs: Sequence[Graph], node_delay: str | None = None, edge_delay: str | None = None
+) -> Graph:
+    """A node that one of them lacks has no neighbour in that round. The others name attributes."""
+    whole: Graph = nx.DiGraph()
+    counts: dict[tuple[str, str], set[int]] = {}
+    for number, graph in enumerate(graphs):
+        for node, data in graph.nodes(data=True):
+            _check_same(f"node {node}", node_delay, whole.nodes.get(str(node), {}), data)
+            whole.add_nodes_from([(str(node), data)])
+        for a, b, data in graph.to_directed(as_view=True).edges(data=True):
+            _check_same(f"edge {a}-{b}", edge_delay, whole.get_edge_data(str(a), str(b), {}), data)
+            whole.add_edges_from([(str(a), str(b), data)])
+            counts.setdefault((str(a), str(b)), set()).add(number)
+    for arc, numbers in counts.items():
+        whole.edges[arc][ROUNDS] = f"{' '.join(map(str, sorted(numbers)))}/{len(graphs)}"
+    return whole
+
+
+def rounds_of(data: dict[str, Any]) -> tuple[tuple[int, ...], int]:
+    """Those in which an arc counts, and the period."""
+    if not (match := re.fullmatch(r"(\d+(?: \d+)*)/([1-9]\d*)", str(data.get(ROUNDS, "0/1")))):
+        raise InputError(f"an edge's {ROUNDS} is {data[ROUNDS]!r}, and should be like '0 2/3'")
+    return tuple(map(int, match[1].split())), int(match[2])

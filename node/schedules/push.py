@@ -1,0 +1,194 @@
+"""Push: in each round a node gives equal shares of its message to itself and to those that it sends to.
+
+It waits only for those that send to it, and nothing ever travels against an arc. So nobody can ask for a lost
+share again. An arc therefore carries the running sum of its shares, and a later sum makes up for a lost one.
+"""
+
+from collections import deque
+from math import inf
+from operator import add, sub
+from typing import Any
+
+import numpy as np
+
+from ...methods.base import Node, PushMethod
+from ...methods.profile import AnyProfile
+from ...optim.rates import Rates
+from ...optim.spectral import Spectrum
+from ...optim.vectors import Array, bounded
+from ...protocol.framing import PeerError
+from ...protocol.messages import NAMES, ROUND, Message, Payload, alike
+from ...protocol.specs import Settings
+from ...protocol.timetable import random_arcs
+from .agent import Agent, Alarm, Driver, Edge, Send
+from .rounds import Rounds
+from .schedule import Clocks
+
+
+def _scaled(parts: Payload, factor: float) -> Payload:
+    return tuple(part * factor for part in parts)
+
+
+class Inflow:
+    """What has come along one arc."""
+
+    def __init__(self, summed: bool) -> None:
+        self.summed = summed
+        self.waiting: deque[tuple[int, float, Payload]] = deque()  # the number, when due, the sum
+        self.heard = self.used = 0
+        self.total: Payload = None  # of the shares that were used
+
+    def take(self) -> Payload:
+        """The next share. A sum that stands for several is spread over them, so no weight collapses."""
+        number, _, latest = self.waiting[0]
+        self.used += 1
+        if number == self.used:
+            self.waiting.popleft()
+        if not self.summed:
+            return latest
+        share = latest if self.total is None else tuple(map(sub, latest, self.total))
+        if number > self.used:
+            share = _scaled(share, 1 / (number - self.used + 1))
+            latest = share if self.total is None else tuple(map(add, self.total, share))
+        self.total = latest
+        return share
+
+
+class PushAgent(Agent):
+    method: PushMethod
+
+    def __init__(
+        self, profile: AnyProfile, node: Node, edges: list[Edge], settings: Settings, driver: Driver
+    ) -> None:
+        super().__init__(profile, node, edges, settings, driver)
+        self.alarm = Alarm(self._ring)
+        self.by_peer = {edge.peer: edge for edge in edges}
+        # A long sum would leave float32 no digits. There a later share stands in for a lost one.
+        self.summed = settings.numbers == "float64"
+        self._forget()
+
+    def _forget(self) -> None:
+        self.round = self.begun = 0
+        self.limit: float = 0  # on the rounds that may begin
+        self.hurry = self.updating = False
+        self.alarm.at = self.stepped = inf
+        self.share: Payload = None  # its own, once this round's have left
+        self.sent: dict[Edge, Message] = {}  # the latest
+        self.inflows = {edge: Inflow(self.summed) for edge in self.edges if edge.hears}
+        self.targets: list[Edge] = []
+        self.sources: list[Edge] = []
+
+    def blank(self) -> None:
+        super().blank()
+        self._forget()
+
+    def kept(self) -> Any:
+        return self.round
+
+    def restore(self, kept: Any) -> None:
+        self.round = self.begun = kept
+
+    def _arcs(self) -> tuple[list[Edge], list[Edge]]:
+        """This round's, outwards and inwards."""
+        settings = self.settings
+        if settings.random_peers:
+            arcs = random_arcs(settings.seed, self.round, settings.nodes, settings.random_peers)
+            out, into = (arcs[arcs[:, k] == self.index, 1 - k].tolist() for k in (0, 1))
+            return [self.by_peer[k] for k in out], [self.by_peer[k] for k in into]
+        phase = self.round % settings.period
+        targets = [edge for edge in self.edges if phase in edge.sends]
+        return targets, [edge for edge in self.edges if phase in edge.hears]
+
+    def start(self, now: float) -> None:
+        self.running, self.hurry, self.limit = True, False, inf
+        self._begin(now)
+
+    def pause(self, now: float) -> int:
+        self.running, self.limit = False, self.begun
+        return self.begun
+
+    def finish(self, now: float, rounds: int, hurry: bool) -> None:
+        if (self.hurry, self.limit) != (hurry, rounds):
+            self.hurry, self.limit = hurry, rounds
+            self._schedule(now)
+            self._begin(now)
+
+    def at_rest(self) -> bool:
+        return self.round >= self.limit
+
+    def thaw(self, now: float) -> None:
+        super().thaw(now)
+        self._schedule(now)
+        self._begin(now)
+
+    def _begin(self, now: float) -> None:
+        if self.begun == self.round < self.limit and not self.frozen:
+            self.begun, self.since = self.begun + 1, now
+            self.compute(now, self.method.message, self._announce)
+
+    def _announce(self, now: float, message: Payload) -> None:
+        if not bounded(message):
+            self.driver.overflowed(self.index)
+            return
+        self.overrun += now - self.since
+        self.targets, self.sources = self._arcs()
+        self.share = _scaled(message, 1 / (1 + len(self.targets)))
+        self.since, self.stepped = now, now + self.stint_time()
+        if self.machine is not None and not self.sources:
+            self.stepped += self.machine.rest
+        for edge in self.targets:
+            _, number, _, total = self.sent.get(edge, (ROUND, 0, 0.0, None))
+            total = tuple(map(add, total, self.share)) if number and self.summed else self.share
+            self.sent[edge] = ROUND, number + 1, self.jittered(edge.hold), total
+            edge.send(self.sent[edge])
+        self._schedule(now)
+
+    def link_up(self, now: float, edge: Edge, send: Send) -> None:
+        edge.send, edge.ready = send, True
+        if edge in self.sent:
+            send(self.sent[edge])
+
+    def receive(self, now: float, edge: Edge, message: Message) -> None:
+        if self.frozen:
+            edge.inbox.append(message)
+            return
+        kind, number, hold, total = message
+        if kind != ROUND or (inflow := self.inflows.get(edge)) is None:
+            raise PeerError(f"{NAMES[kind]} against an arc, or of the wrong kind")
+        if not alike(total, self.method.template()):
+            raise PeerError("wrong shape: its share is unlike this end's")
+        if number > inflow.heard:
+            inflow.heard = number
+            inflow.waiting.append((number, now + hold, total))
+            self._schedule(now)
+
+    def _schedule(self, now: float) -> None:
+        queues = [self.inflows[edge].waiting for edge in self.sources]
+        if self.share is not None and not self.updating and all(queues):
+            due = max([self.stepped, *(queue[0][1] for queue in queues)])
+            self.driver.set(self.alarm, now if self.hurry else max(now, due))
+
+    def _ring(self, now: float) -> None:
+        if self.frozen:
+            return
+        mixed, self.share = self.share, None
+        for edge in self.sources:
+            mixed = tuple(map(add, mixed, self.inflows[edge].take()))
+            edge.led += self.index < edge.peer or edge not in self.targets
+        if self.since < self.driver.trace_until:
+            self.driver.trace.append((self.index, self.index, self.since, now))
+        self.since, self.updating = now, True
+        self.compute(now, lambda: self.method.update(mixed), self._end)
+
+    def _end(self, now: float, _: None) -> None:
+        self.overrun += now - self.since
+        self.round, self.updating = self.round + 1, False
+        self._begin(now)
+
+
+class Push(Rounds):
+    agent = PushAgent
+
+    def rates(self, graph: Spectrum, delay: Array, clocks: Clocks) -> Rates:
+        rate = np.full(len(delay), 1 / delay.max()) * clocks.use
+        return Rates(delay, rate, rate)
