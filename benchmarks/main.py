@@ -11,6 +11,7 @@ import common
 import convergence
 import datasets
 import machine
+import nonsmooth
 import peers
 import physical
 import training
@@ -28,6 +29,7 @@ SECTIONS = {
     "limit": tree.limit,
     "relay": tree.relay,
     "winners": tree.winners,
+    "lasso": nonsmooth.lasso,
     "images": datasets.images,
     "text": datasets.text,
     "network": datasets.network,
