@@ -27,8 +27,10 @@ def drawn(**wanted):
 
 
 def test_a_far_answer_and_a_blow_up_are_noticed():
-    case = replace(drawn(method="admm", problem="ridge"), says_convex=True)
-    case.options |= {"l2": 0.1, "fault": []}
+    case = replace(drawn(method="admm", problem="ridge", jitter=None), says_convex=True)
+    case.options |= {"l2": 0.1, "fault": [], "tol": 1e-6}
+    for name in ("l1", "bounds", "straggler_nodes", "slowdown"):
+        case.options.pop(name, None)
     early = common.simulate(**case.options | {"max_units": 2})
     assert "converged at" in sweep.fault_in(case, replace(early, status="converged"))
     assert "rose" in sweep.fault_in(case, replace(early, error=1e12))
