@@ -24,7 +24,7 @@ from .style import style as style
 COLOURS = (
     "#009E73", "#D55E00", "#56B4E9", "#E69F00", "#CC79A7", "#0072B2", "#000000", "#999999",
     "#882255", "#999933", "#332288", "#8C564B", "#44AA99", "#E41A1C", "#7B3FE4", "#66A61E", "#FF5CB8",
-    "#B8860B", "#117733", "#AA4499", "#6699CC", "#CC3311", "#555555", "#EE7733",
+    "#B8860B", "#117733", "#AA4499", "#6699CC", "#004488", "#555555", "#EE7733",
 )  # fmt: skip
 DASHES: tuple[Any, ...] = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2.5, 1)))
 WIDE_RANGE = 6  # past this ratio of the slowest to the quickest, the x axis is logarithmic
