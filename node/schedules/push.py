@@ -20,7 +20,8 @@ from ...protocol.framing import PeerError
 from ...protocol.messages import NAMES, ROUND, Message, Payload, alike
 from ...protocol.specs import Settings
 from ...protocol.timetable import random_arcs
-from .agent import Agent, Alarm, Driver, Edge, Send
+from .agent import Alarm, Driver, Edge, Send
+from .lockstep import LockstepAgent
 from .rounds import Rounds
 from .schedule import Clocks
 
@@ -54,7 +55,7 @@ class Inflow:
         return share
 
 
-class PushAgent(Agent):
+class PushAgent(LockstepAgent):
     method: PushMethod
 
     def __init__(
@@ -68,9 +69,6 @@ class PushAgent(Agent):
         self._forget()
 
     def _forget(self) -> None:
-        self.round = self.begun = 0
-        self.limit: float = 0  # on the rounds that may begin
-        self.hurry = self.updating = False
         self.alarm.at = self.stepped = inf
         self.share: Payload = None  # its own, once this round's have left
         self.sent: dict[Edge, Message] = {}  # the latest
@@ -98,33 +96,6 @@ class PushAgent(Agent):
         phase = self.round % settings.period
         targets = [edge for edge in self.edges if phase in edge.sends]
         return targets, [edge for edge in self.edges if phase in edge.hears]
-
-    def start(self, now: float) -> None:
-        self.running, self.hurry, self.limit = True, False, inf
-        self._begin(now)
-
-    def pause(self, now: float) -> int:
-        self.running, self.limit = False, self.begun
-        return self.begun
-
-    def finish(self, now: float, rounds: int, hurry: bool) -> None:
-        if (self.hurry, self.limit) != (hurry, rounds):
-            self.hurry, self.limit = hurry, rounds
-            self._schedule(now)
-            self._begin(now)
-
-    def at_rest(self) -> bool:
-        return self.round >= self.limit
-
-    def thaw(self, now: float) -> None:
-        super().thaw(now)
-        self._schedule(now)
-        self._begin(now)
-
-    def _begin(self, now: float) -> None:
-        if self.begun == self.round < self.limit and not self.frozen:
-            self.begun, self.since = self.begun + 1, now
-            self.compute(now, self.method.message, self._announce)
 
     def _announce(self, now: float, message: Payload) -> None:
         if not bounded(message):

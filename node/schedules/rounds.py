@@ -21,6 +21,7 @@ from ...protocol.framing import PeerError
 from ...protocol.messages import NAMES, ROUND, Message, Payload
 from ...protocol.specs import Settings
 from .agent import Agent, Alarm, Driver, Edge, Send
+from .lockstep import LockstepAgent
 from .schedule import SHORTEST_DELAY, Clocks, Schedule
 
 
@@ -30,7 +31,7 @@ def _moved(payload: Payload, start: Payload, end: Payload) -> Payload:
     return end + (payload - start)
 
 
-class RoundAgent(Agent):
+class RoundAgent(LockstepAgent):
     """There is no global barrier, but neighbours are never more than one round apart."""
 
     method: RoundMethod
@@ -44,14 +45,9 @@ class RoundAgent(Agent):
         self.idle = not edges and (
             profile.needs == CONJUGATE or overrides(type(profile), Profile, "work_alone")
         )
-        self.round = 0  # rounds completed
-        self.begun = 0
-        self.limit: float = 0  # on the rounds that may begin
-        self.hurry = self.updating = False
         self.public: Copy | None = None  # what all neighbours hold of its vectors, if compressed
         self.copies: dict[Edge, Copy] = {}
         self.own: Payload = None  # this round's message, before any rounding
-        self.since = inf  # when this round's message left
         self.stepped = 0.0  # when this round's local steps will have had their time
         self.said: dict[int, tuple[Payload, dict[Edge, float]]] = {}  # with each edge's delay
         self.heard: dict[int, dict[Edge, tuple[float, float, Payload]]] = defaultdict(dict)
@@ -59,8 +55,6 @@ class RoundAgent(Agent):
     def blank(self) -> None:
         super().blank()
         self.alarm.at = self.since = inf
-        self.round = self.begun = self.limit = 0
-        self.hurry = self.updating = False
         self.said.clear()
         self.heard.clear()
         if self.compressor is not None:
@@ -68,36 +62,10 @@ class RoundAgent(Agent):
             self.copies = {edge: Copy(self.compressor, self.method.vectors) for edge in self.edges}
 
     def start(self, now: float) -> None:
-        self.running, self.hurry, self.limit = True, False, inf
+        self.running = True
         if not self.edges:
             self.go_alone(now)
-        self._begin(now)
-
-    def pause(self, now: float) -> int:
-        self.running, self.limit = False, self.begun
-        return self.begun
-
-    def finish(self, now: float, rounds: int, hurry: bool) -> None:
-        # The duals sum to zero only when all nodes have done the same number of rounds.
-        if (self.hurry, self.limit) != (hurry, rounds):
-            self.hurry, self.limit = hurry, rounds
-            self._schedule(now)
-            self._begin(now)
-
-    def at_rest(self) -> bool:
-        return self.round >= self.limit or self.idle
-
-    def thaw(self, now: float) -> None:
-        super().thaw(now)
-        self._schedule(now)
-        self._begin(now)
-
-    def _begin(self, now: float) -> None:
-        if self.begun > self.round or self.begun >= self.limit or self.frozen or self.idle:
-            return
-        self.begun += 1
-        self.since = now
-        self.compute(now, self.method.message, self._announce)
+        super().start(now)
 
     def _announce(self, now: float, x: Payload) -> None:
         if not bounded(x):
