@@ -19,6 +19,7 @@ from ..protocol.peers import (
     Ballot,
     Bye,
     Entry,
+    Noted,
     Outcome,
     Roll,
     Seat,
@@ -28,6 +29,7 @@ from ..protocol.peers import (
 from ..protocol.terms import Tally, Term
 from ..protocol.tree import FIRST, Tree
 from .calls import Call, disagreement
+from .farewell import Farewell
 from .roster import Roster, log
 
 WINDOW = 8  # pieces under way, on links that take no time
@@ -71,7 +73,12 @@ class Group:
     def receive(self, now: float, life: int, message: Any) -> None:
         if isinstance(message, Bye):
             self._learn(message.latest)
+            self.sends[life](Noted([card.life for card in message.leavers]))
+            if self.roster.hear(message.leavers):
+                self.tree.renew()
             self.link_down(now, life, LEFT)
+        elif isinstance(message, Noted):
+            raise PeerError("an answer to a goodbye that was never said")
         elif isinstance(message, Waits):
             if message.wave == self._wave:
                 self.ask(message.lives)
@@ -98,6 +105,9 @@ class Group:
         self.roster.card = replace(self.roster.card, fate=LEFT)
         self.tree.renew()
         self.advance(now)
+
+    def farewell(self) -> Farewell:
+        return Farewell(self.roster.card, self.roster.cards().values())
 
     @property
     def has_left(self) -> bool:

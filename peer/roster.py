@@ -5,7 +5,7 @@ import logging
 from msgspec.structs import replace
 
 from ..inputs.errors import listing
-from ..protocol.peers import CLOSED, LEFT, MAX_PEERS, SILENT, UNKNOWN, Card, Outcome, Roll
+from ..protocol.peers import CLOSED, LEFT, MAX_PEERS, SILENT, UNKNOWN, Card, Outcome, Roll, newest
 
 log = logging.getLogger("lossnet.peer")
 
@@ -22,15 +22,24 @@ class Roster:
         self.begun = False  # some peer that is here has been in a round
         self.seasoned = False  # this one has
         self._fates: dict[int, int] = {}  # that this peer has seen since the last roll call
+        self._leavers: list[Card] = []  # that it was told of since then
 
     def lose(self, life: int, fate: int) -> None:
         self._fates[life] = max(fate, self._fates.get(life, UNKNOWN))
 
+    def hear(self, leavers: list[Card]) -> bool:
+        """Whether any of these goodbyes is news."""
+        before = self.cards()
+        self._leavers += leavers
+        return self.cards() != before
+
+    def cards(self) -> dict[str, Card]:
+        cards = [*self.absent.values(), *self.present.values(), *self._leavers]
+        return newest(replace(c, fate=max(c.fate, self._fates.get(c.life, UNKNOWN))) for c in cards)
+
     def known(self) -> dict[str, Card]:
         """The peers of which there is news, for a roll call."""
-        cards = (self.absent | self.present).values()
-        told = [replace(c, fate=max(c.fate, self._fates.get(c.life, UNKNOWN))) for c in cards]
-        return {c.name: c for c in told if c.fate or c.name in self.absent}
+        return {name: c for name, c in self.cards().items() if c.fate or name in self.absent}
 
     def take(self, now: float, roll: Roll) -> None:
         before, me = self.present, self.card.name
@@ -39,12 +48,13 @@ class Roster:
         lives = {card.life for card in self.present.values()}
         veterans = {seat.card.life for seat in roll.seats if seat.seasoned}
         self.begun = bool(lives & (veterans | {entry.life for entry in roll.latest.entries}))
-        gone = (c for c in (before | roll.absent | seated).values() if c.name not in self.present)
+        cards = newest([*before.values(), *roll.absent.values()]) | seated
+        gone = (card for name, card in cards.items() if name not in self.present)
         self.absent = {c.name: c for c in sorted(gone, key=lambda c: c.born)[-MAX_PEERS:]}
         # One that went before this peer came gets no time of its own.
         long_ago = {name: now if name in before else now - self.patience for name in self.absent}
         self.since = {name: self.since.get(name, long_ago[name]) for name in self.absent}
-        self._fates.clear()
+        self._fates, self._leavers = {}, []
         if came := [n for n, c in self.present.items() if before.get(n, self.card).life != c.life]:
             log.info("%s: linked with %s", me, listing(came))
         fates = {n: self.absent[n].fate for n in sorted(before.keys() & self.absent.keys() - {me})}

@@ -133,7 +133,7 @@ class Session:
                 group.withdraw(monotonic())
         if call.outcome is None:
             if group.refusal or (group.latest.number and not group.is_regular):
-                await self.board.sleep(goodbye=False)  # or the group would wait for its next call
+                await self.board.sleep()  # or the group would wait for its next call
             raise call.error or AssertionError
         self.members = tuple(entry.name for entry in call.outcome.entries)
         self.round = call.outcome.number
@@ -144,9 +144,10 @@ class Session:
         for task in others:
             task.cancel()
         await asyncio.gather(*others, return_exceptions=True)
+        await self.board.say_goodbye()
         if self.board.listener:
             self.board.listener.close()
-        await self.board.sleep(goodbye=True)
+        await self.board.sleep()
 
     def close(self) -> None:
         if not self.closed:

@@ -18,13 +18,14 @@ from ..node.net.channel import GREETING_SECONDS, UNANSWERED, Channel, Keys, List
 from ..node.net.links import LAST_RETRY
 from ..protocol import peers, tree_messages
 from ..protocol.framing import Body, PeerError
-from ..protocol.peers import CLOSED, LEFT, SILENT, Bye, Gossip, Intro
+from ..protocol.peers import CLOSED, LEFT, SILENT, Bye, Gossip, Intro, Noted
+from .farewell import Farewell
 from .group import ROLL, Group
 from .roster import log
 
 Address = tuple[str, int]
 TICK = 0.02  # seconds
-FAREWELL = 2.0  # seconds for the neighbours to take a goodbye
+FAREWELL = 2.0  # seconds for each of the two steps of a goodbye
 MOST_WINDOW = 64  # pieces under way, where a round trip takes time
 CLAIM = (-1,)  # no worker makes it
 
@@ -40,6 +41,12 @@ def is_wildcard(host: str) -> bool:
         return False
 
 
+async def _until(done: Callable[[], bool]) -> None:
+    deadline = monotonic() + FAREWELL
+    while not done() and monotonic() < deadline:
+        await asyncio.sleep(0.002)
+
+
 class Link:
     def __init__(self, channel: Channel, dialled: Address | None) -> None:
         self.channel, self.dialled = channel, dialled
@@ -52,7 +59,7 @@ class Link:
 
     def send(self, message: Any) -> None:
         transport = self.channel.transport
-        if not (self.channel.closed or transport.is_closing()):
+        if not (self.fate == LEFT or self.channel.closed or transport.is_closing()):
             frame = peers.encode(message)
             transport.write(frame) if isinstance(frame, bytes) else transport.writelines(frame)
 
@@ -67,6 +74,7 @@ class Switchboard:
         self.on_gossip: Callable[[int, Gossip], None] = lambda life, message: None
         self.on_lost: Callable[[int], None] = lambda life: None
         self.awake = self.ever_linked = False
+        self._farewell: Farewell | None = None  # once it has no more part in the group
         self._all: set[Link] = set()
         self._lives: dict[Address, int] = {}  # that last answered there
         self._refusals: dict[Address, int] = {}  # in a row, that trying again will not mend
@@ -111,6 +119,8 @@ class Switchboard:
     # Dialling.
 
     def _wanted(self) -> set[Address]:
+        if self._farewell:
+            return set() if self.links else set(self._farewell.to_dial())
         addresses = (
             {*self.neighbours, *self.group.roster.to_dial(monotonic())} if self.awake else ()
         )
@@ -120,7 +130,9 @@ class Switchboard:
     async def _dial(self, address: Address) -> None:
         wait = 0.005
         while address in self._wanted():
-            if why := await self._attempt(address):
+            if (why := await self._attempt(address)) and self._farewell:
+                self._farewell.unreached.add(address)
+            elif why:
                 why = "wrong secret: it does not take ours" if why == UNANSWERED else why
                 lasting = any(word in why for word in ("secret", "version", "TLS"))
                 count = self._refusals[address] = self._refusals.get(address, 0) + lasting
@@ -183,6 +195,9 @@ class Switchboard:
         if card.address and is_wildcard(card.address[0]) and intro.your_host:
             self.be_at(intro.your_host, card.address[1])
         link.life, self.links[intro.life], self.ever_linked = intro.life, link, True
+        if self._farewell:
+            self._say_bye(link, self._farewell)
+            return
         link.channel.decoder.place = partial(self._place, intro.life)
         if not ipaddress.ip_address(link.host or "::1").is_loopback:
             group.tree.window = MOST_WINDOW
@@ -200,7 +215,11 @@ class Switchboard:
     def _take(self, link: Link, header: bytes, body: Body) -> None:
         message = peers.decode(header, body)
         if link.fate == LEFT:
-            if isinstance(message, Bye):  # both ends leave
+            if self._farewell and isinstance(message, Bye):
+                self._farewell.hear(message.leavers)
+            elif self._farewell and isinstance(message, Noted):
+                self._farewell.note(message.lives)
+            if isinstance(message, Bye | Noted):
                 link.channel.transport.close()
             return
         if isinstance(message, Intro) != (link.life is None):
@@ -212,7 +231,8 @@ class Switchboard:
         else:
             self.group.receive(monotonic(), link.life, message)
             if isinstance(message, Bye):
-                link.channel.close("it has left")
+                link.fate = LEFT
+                link.channel.transport.close()  # after the answer has been sent
 
     def _closed(self, link: Link, why: str) -> None:
         self._all.discard(link)
@@ -236,7 +256,7 @@ class Switchboard:
             if paused or link.reads != link.channel.reads:
                 link.heard_at, link.reads = now, link.channel.reads
             elif now - link.heard_at > (GREETING_SECONDS if link.life is None else patience):
-                link.fate = SILENT
+                link.fate = max(link.fate, SILENT)
                 link.channel.close(f"silent for {patience:g} s")
             if link.life in self.group.sends and now - link.pinged_at > patience / 4:
                 link.pinged_at = now
@@ -247,31 +267,40 @@ class Switchboard:
         for address in self._lives.keys() - self._dialling.keys() - wanted - {*self.neighbours}:
             if self._lives[address] not in self.links:
                 del self._lives[address]
-        self.group.advance(now)
+        if not self._farewell:
+            self.group.advance(now)
         if self._ticker:
             self._ticker.cancel()
-        busy = self.group.roster.absent and now < self.group.roster.settled_at() + 1
+        roster = self.group.roster
+        busy = self._farewell or (roster.absent and now < roster.settled_at() + 1)
         self._ticker = asyncio.get_running_loop().call_later(
             TICK if busy or self.group.stage == ROLL else min(0.1, patience / 10), self._tick
         )
 
-    async def sleep(self, goodbye: bool) -> None:
-        """Drop all links. After a goodbye the others no longer count this peer in their majority."""
-        if goodbye and self.links:
-            self.group.leave(began := monotonic())
-            while not self.group.has_left and monotonic() < began + FAREWELL:
-                await asyncio.sleep(0.002)
+    # The end.
+
+    def _say_bye(self, link: Link, farewell: Farewell) -> None:
+        link.send(Bye(self.group.latest, farewell.leavers))
+        link.fate = LEFT
+
+    async def say_goodbye(self) -> None:
+        """After it, the others no longer count this peer in their majority."""
+        if not self.awake:
+            return
+        self.group.leave(monotonic())
+        await _until(lambda: self.group.has_left)
+        farewell = self._farewell = self.group.farewell()
+        for link in list(self.links.values()):
+            self._say_bye(link, farewell)
+        self._tick()
+        # Closing a link first could make the kernel throw the last words away.
+        await _until(lambda: farewell.is_over and not self.links)
+
+    async def sleep(self) -> None:
+        """Drop all links."""
         self.awake = False
         if self._ticker is not None:
             self._ticker.cancel()
-        links = list(self.links.values())
-        for link in links if goodbye else ():
-            link.fate = LEFT
-            link.send(Bye(self.group.latest))
-        if links and goodbye:  # closing first could make the kernel throw the last words away
-            waits = [asyncio.create_task(link.ended.wait()) for link in links]
-            for late in (await asyncio.wait(waits, timeout=FAREWELL))[1]:
-                late.cancel()
         for link in list(self._all):
             link.channel.close("this peer has stopped")
         tasks, self._dialling = list(self._dialling.values()), {}

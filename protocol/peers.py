@@ -3,6 +3,7 @@
 A merge gives the same record in either order, so all peers of a wave end on the same one.
 """
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import msgspec
@@ -86,8 +87,10 @@ class Seat(Record, frozen=True):
     seasoned: bool  # it has been in a round
 
 
-def newer(one: Card, other: Card) -> Card:
-    return max(one, other, key=lambda card: (card.born, card.life, card.fate, card.address or ()))
+def newest(cards: Iterable[Card]) -> dict[str, Card]:
+    """The latest news of each name."""
+    order = sorted(cards, key=lambda c: (c.name, c.born, c.life, c.fate, c.address or ()))
+    return {card.name: card for card in order}
 
 
 class Roll(Record, frozen=True):
@@ -96,10 +99,9 @@ class Roll(Record, frozen=True):
     latest: Outcome
 
     def merged(self, other: "Roll") -> "Roll":
-        both = {n: newer(c, other.absent.get(n, c)) for n, c in self.absent.items()}
         return Roll(
             sorted(self.seats + other.seats, key=lambda seat: (seat.card.name, seat.card.life)),
-            dict(sorted((other.absent | both).items())),
+            newest([*self.absent.values(), *other.absent.values()]),
             self.latest.later(other.latest),
         )
 
@@ -122,6 +124,13 @@ class Waits(Record, frozen=True, tag=1):
 
 class Bye(Record, frozen=True, tag=2):
     latest: Outcome
+    leavers: list[Card]  # the sender, and all others that it knows to have left
+
+
+class Noted(Record, frozen=True, tag=4):
+    """The answer to a goodbye, from a peer that stays and will pass it on."""
+
+    lives: list[int]
 
 
 class Gossip(Record, frozen=True, tag=3):
@@ -132,7 +141,7 @@ class Gossip(Record, frozen=True, tag=3):
     frame: bytes
 
 
-Note: TypeAlias = Intro | Waits | Bye | Gossip
+Note: TypeAlias = Intro | Waits | Bye | Noted | Gossip
 _read_note = msgspec.msgpack.Decoder(Note).decode
 
 

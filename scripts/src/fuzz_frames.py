@@ -146,7 +146,8 @@ MEETING = [
         )
     ),
     peers.Waits((9, 2, 2), [2]),
-    peers.Bye(peers.Outcome(3, (9, 2, 1), [ENTRY], bytes(8))),
+    peers.Bye(peers.Outcome(3, (9, 2, 1), [ENTRY], bytes(8)), [peers.Card("a", 9, 1.0, fate=3)]),
+    peers.Noted([9]),
 ]
 SEEDS = [
     b"".join(map(peers.encode, MEETING)),

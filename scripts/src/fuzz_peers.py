@@ -166,7 +166,9 @@ class World:
             program.alive = False
             for wire in program.links.values():
                 if goodbye:
-                    self.send(program, wire, Bye(program.group.latest))
+                    self.send(
+                        program, wire, Bye(program.group.latest, program.group.farewell().leavers)
+                    )
                 elif self.rng.random() < 0.5:  # its kernel throws away what it has not sent
                     kept = self.rng.randint(0, len(wire["queue"]))
                     wire["queue"][kept:] = [None] * (len(wire["queue"]) - kept)

@@ -102,6 +102,19 @@ def test_peers_that_leave_strand_nobody():
         assert each(work, group, [1, 1, 2, 4])[3] == [2, 3, 4, 4]
 
 
+@pytest.mark.parametrize("at_once", [False, True])
+def test_a_goodbye_arrives_from_behind_a_peer_that_has_left(monkeypatch, at_once):
+    # Nobody mends the chain, and no roll call carries a goodbye.
+    monkeypatch.setattr(Roster, "to_dial", lambda roster, now: [])
+    monkeypatch.setattr(Group, "has_left", True)
+    with chain(5, timeout=10) as group:
+        assert each(average, group, range(5)) == [2] * 5
+        a, b, c, d, last = group
+        for leavers in [[a, b, c, d]] if at_once else [[d], [b], [a], [c]]:
+            assert each(lossnet.Peer.close, leavers) == [None] * len(leavers)
+        assert last.average(7) == 7
+
+
 def test_a_value_that_is_not_finite_poisons_nobody():
     def work(member):
         if member.name == "a":
