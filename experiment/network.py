@@ -143,6 +143,11 @@ def _check_flags(options: Options) -> None:
         raise InputError("--graph-format needs a file in --graph or --rtt")
 
 
+def _delay(edge: dict[str, Any], options: Options, what: str) -> float:
+    attribute = options.edge_delay or options.rtt_attribute
+    return attribute_delay(edge, attribute, what) * options.delay_scale if attribute else 0.0
+
+
 def _arcs(
     graph: "nx.Graph[Any]", place: dict[Any, int], options: Options, notes: list[str]
 ) -> Arcs | None:
@@ -150,9 +155,9 @@ def _arcs(
     keeps = options.directed and graph.is_directed() and not options.physical
     for a, b, data in graph.edges(data=True) if keeps and options.edge_delay else ():
         if a != b:
-            own = attribute_delay(data, str(options.edge_delay), f"edge {a}-{b}")
+            own = _delay(data, options, f"edge {a}-{b}")
             arc = place[a], place[b]
-            lengths[arc] = min(own * options.delay_scale, lengths.get(arc, np.inf))
+            lengths[arc] = min(own, lengths.get(arc, np.inf))
     arcs = Arcs.of(graph, place, options.seed, lengths)
     if arcs and not arcs.changes and not any(ROUNDS in data for *_, data in graph.edges(data=True)):
         _check_both_ways(graph, options)
@@ -245,9 +250,7 @@ def _merge_edges(
         if pings and is_unanswered(data, pings):
             unanswered.append((found, data, what))
         else:
-            found.append(
-                attribute_delay(data, attribute, what) * options.delay_scale if attribute else 0.0
-            )
+            found.append(_delay(data, options, what))
     for found, data, what in unanswered:
         if not found:
             attribute_delay(data, str(pings), what)  # which says what it lacks

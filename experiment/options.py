@@ -15,7 +15,7 @@ from ..inputs.graphs.cells import GraphReading
 from ..inputs.graphs.generators import is_generated
 from ..inputs.tables.label_files import is_label_file
 from ..methods.admm import ADMM
-from ..methods.catalogue import METHODS, automatic
+from ..methods.catalogue import METHODS
 from ..methods.diloco import DiLoCo
 from ..methods.parameters import Parameter, Shared
 from ..methods.training import local_steps
@@ -269,7 +269,7 @@ class Options:
             and isinstance(method := parsed.get("method", self.method), str)
             and method == AUTO
         ):
-            parsed["method"] = automatic("average", suits_dual=True, dual_flags=True).name
+            parsed["method"] = "cacdm"
         reset = {v.plain_name(key) for key, value in changes.items() if value is None}
         given = (vars(self)["given"] | set(map(v.plain_name, changes))) - reset
         listed = v.assigned(parsed.get("parameter", ()))

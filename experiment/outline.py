@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from ..inputs.errors import InputError, listing
-from ..methods.catalogue import METHODS, TRAINING, automatic, for_problem, on_arcs
+from ..methods.catalogue import METHODS, for_problem
 from ..methods.profile import AnyProfile
 from ..node.schedules.catalogue import SCHEDULES
 from ..node.schedules.schedule import Schedule
 from ..node.user_code import load_code, load_method
-from ..optim.models import narrow
 from ..optim.nets.task import TorchTask
 from ..optim.vectors import Indices
 from ..protocol.faults import Fault
 from ..protocol.specs import EdgeSpec, NodeSpec, Physics, Settings, UserCode
+from .automatic import automatic
 from .faults import parse_fault
 from .network import Network, build_network
 from .options import AUTO, Options
@@ -109,19 +109,7 @@ class Outline:
 
     def usual_method(self, draft: Draft, states_constants: bool) -> AnyProfile:
         """What `--method auto` would run on such a problem."""
-        options = self.options
-        primal = options.primal_flags or not states_constants
-        if self.task:
-            return TRAINING["sgp" if self.network.arcs else "paced"]
-        if self.network.arcs:
-            return on_arcs(kind_of(options))
-        if options.nonsmooth:
-            unsure = kind_of(options) == "custom" and not states_constants
-            return METHODS["nids" if unsure or options.primal_flags else "admm"]
-        # ADMM takes fewer compressors than the dual methods do.
-        short = draft.fewest_rows < draft.recipes[0].dim and not options.compress
-        suits_dual = narrow(len(self.network.names), draft.recipes[0].dim) and not short
-        return automatic(kind_of(options), suits_dual, options.dual_flags, primal)
+        return automatic(self.options, self.network, self.task is not None, draft, states_constants)
 
     def with_problem(self, draft: Draft, states_constants: bool = True) -> "Outline":
         """`--method auto` is settled only once the problem is known."""
@@ -202,17 +190,13 @@ def make_outline(options: Options, simulated: bool, known: Outline | None = None
     if not isinstance(factory, TorchTask):
         factory = known.factory if known else load_code(problem)
     if code.method is None and options.method == AUTO:
-        method = automatic(kind_of(options), True, options.dual_flags, options.primal_flags)
-        if network.arcs:
-            method = on_arcs(kind_of(options))
-        elif options.nonsmooth:  # until the problem is known
-            method = METHODS["nids" if options.primal_flags else "admm"]
+        method = automatic(options, network, isinstance(factory, TorchTask))
     else:
         method = load_method(method_label(options.method), code.method, names[0])
         method = for_problem(method, kind_of(options))
     if isinstance(factory, TorchTask):
         check_for_task(options, factory, simulated)
-        method = method_for_task(options, method, network.arcs is not None)
+        method = method_for_task(method)
     elif options.threads:
         raise InputError("--threads sets PyTorch's threads, so it needs a TorchTask")
     options = settled(_with_goal(options, isinstance(factory, TorchTask)), method, notes)

@@ -55,9 +55,7 @@ def check_for_task(options: Options, task: TorchTask, simulated: bool) -> None:
         )
 
 
-def method_for_task(options: Options, given: AnyProfile, one_way: bool) -> AnyProfile:
-    if options.method == AUTO:
-        return TRAINING["sgp" if one_way else "paced"]
+def method_for_task(given: AnyProfile) -> AnyProfile:
     if given.is_users or given.name not in TRAINING:
         convex = given.name in METHODS and given.convex
         why = "needs a strongly convex problem" if convex else "has no use for an optimizer"

@@ -74,23 +74,6 @@ def for_problem(method: AnyProfile, problem: str) -> AnyProfile:
     return _PUSH_SUM if method is METHODS["sgp"] and problem == "average" else method
 
 
-def on_arcs(problem: str) -> AnyProfile:
-    """What `--method auto` runs on a directed or changing graph."""
-    return _PUSH_SUM if problem == "average" else METHODS["push-diging"]
-
-
-def automatic(problem: str, suits_dual: bool, dual_flags: bool, primal: bool = False) -> AnyProfile:
-    """What `--method auto` runs. The dual methods need an exact ∇f* at each exchange.
-
-    `suits_dual` means that each node can hold its Hessian, and has the rows to fill it.
-    `primal` means that a step or a batch was given, or that the objective states no σ and L.
-    """
-    if primal:
-        return METHODS["gradient-tracking"]
-    cheap = problem in ("average", "custom") or (problem == "ridge" and suits_dual)
-    return METHODS["cacdm" if cheap or dual_flags else "admm"]
-
-
 def contenders(chosen: AnyProfile, dual_flags: bool, nonsmooth: bool) -> list[str]:
     """The strongest methods where `auto` has chosen this one, those in rounds first and `relay` last."""
     if chosen.one_way:

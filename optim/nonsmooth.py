@@ -9,6 +9,13 @@ import numpy as np
 
 from .vectors import Array
 
+MAPPING_SLACK = 3  # with `mapping` for the gradient, ‖x − x*‖ is at most this many times ‖G‖/σ
+
+
+def weights_mask(dim: int, spared: int) -> Any:
+    """True for the entries of x that are not the intercept, which is the last `spared`."""
+    return np.arange(dim) < dim - spared
+
 
 def weights_share(x: Array, weights: Any) -> float:
     """Of ‖x‖², which a large intercept can make tiny. It has a floor, since all may be zero."""
@@ -30,8 +37,7 @@ class Regulariser:
     def of(
         cls, dim: int, spared: int, l1: float, bounds: tuple[float, float] | None
     ) -> "Regulariser":
-        """The last `spared` entries are the intercept."""
-        touched, (low, high) = np.arange(dim) < dim - spared, bounds or (-inf, inf)
+        touched, (low, high) = weights_mask(dim, spared), bounds or (-inf, inf)
         ends = np.where(touched, low, -inf), np.where(touched, high, inf)
         return cls(np.where(touched, l1, 0.0), *ends, touched)
 
@@ -45,9 +51,9 @@ class Regulariser:
     def inside(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.low), self.high)
 
-    def value(self, x: Array) -> float | None:
-        """Of a point in the box. A user's is not known."""
-        return None if self.users else float((self.l1 * np.abs(x)).sum())
+    def values(self, points: Array) -> Any:
+        """At a point in the box, or at each row. A user's term is not known, and counts nothing."""
+        return np.abs(points) @ self.l1
 
     def mapping(self, x: Array, slope: Array, smoothness: float, share: float = 1.0) -> Array:
         """What stands for the gradient: it is zero at the optimum of f + share·r, and only there."""

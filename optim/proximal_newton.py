@@ -126,8 +126,8 @@ class ProximalSearch:
         self._inside = r.users is None  # `best` is a point where r is finite
 
     def tell(self, loss: float | None, slope: Array) -> None:
-        extra = 0.0 if loss == inf else self.r.value(self.point)
-        loss = None if loss is None or extra is None else loss + self.share * extra
+        if loss is not None and loss != inf:
+            loss = None if self.r.users else loss + self.share * float(self.r.values(self.point))
         self.closing_in = False
         if self.slope is None or self._accepts(loss, slope):
             self.closing_in = self.slope is not None and not self._cuts and self._shrinks

@@ -17,7 +17,7 @@ from ..methods.base import Node
 from ..methods.relay import Relay
 from ..node.schedules.tree import apart, joined, shapes_of
 from ..optim.central import MANY_MINIMA, NO_BOUND, STATIONARY, is_firm
-from ..optim.nonsmooth import Regulariser, weights_share
+from ..optim.nonsmooth import MAPPING_SLACK, Regulariser, weights_share
 from ..optim.objectives import Cost
 from ..optim.searches import dot
 from ..optim.vectors import Array
@@ -172,7 +172,7 @@ class Fitting:
     def _size(self, x: Array, slope: Array) -> float:
         """The gradient's squared norm, or with a term that is not smooth, a bound that serves as well."""
         if self.term is not None:
-            slope = 3 * self.term.mapping(x, slope, self.smoothness)
+            slope = MAPPING_SLACK * self.term.mapping(x, slope, self.smoothness)
         return dot(slope, slope)
 
     def _with_zeros(self, x: Array, slope: Array) -> Array:

@@ -11,6 +11,7 @@ from ...experiment.plan import Plan
 from ...inputs.errors import InputError
 from ...methods.base import CONJUGATE
 from ...optim.central import minimise_sum, whole_gradient
+from ...optim.nonsmooth import MAPPING_SLACK
 from ...optim.vectors import Array, Indices, norm
 from ...protocol.faults import change_times, conditions_at
 from ...protocol.reports import Sample
@@ -153,7 +154,7 @@ class ErrorMeter:
         problem, mean = self.plan.problem, rows.mean(axis=0)
         distances = np.linalg.norm(rows - mean, axis=1)
         whole = norm(self._stationarity(part.nodes, mean, sample.slopes[part.nodes].sum(axis=0)))
-        whole *= 3 if self.plan.regulariser else 1  # a step of the prox comes within 2‖G‖/σ
+        whole *= MAPPING_SLACK if self.plan.regulariser else 1
         # ‖x̄ − x*‖ ≤ ‖∇f(x̄)‖/Σσ, and each ∇f_i(x̄) lies within L_i‖x_i − x̄‖ of ∇f_i(x_i).
         smoothness = problem.smoothness[part.nodes]
         slope = smoothness @ distances

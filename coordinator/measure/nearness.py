@@ -22,7 +22,7 @@ from ...optim.central import (
     least_loss,
 )
 from ...optim.custom import UserCodeError
-from ...optim.nonsmooth import weights_share
+from ...optim.nonsmooth import weights_mask, weights_share
 from ...optim.objectives import Objective
 from ...optim.vectors import Array, norm
 from ...protocol.reports import Sample
@@ -141,9 +141,8 @@ class Nearness:
 
     @cached_property
     def _weights(self) -> Any:
-        """The entries of x that are not an intercept."""
         problem = self.plan.problem
-        return np.arange(problem.dim) < problem.dim - problem.recipes[0].spared
+        return weights_mask(problem.dim, problem.recipes[0].spared)
 
     def _of_weights(self, x: Array) -> float:
         return weights_share(x, self._weights)
@@ -233,7 +232,7 @@ class Nearness:
             values = objective.values(points)
             assert values is not None
             total += values
-        return total if r is None else total + self.meter.share(part.nodes) * (abs(points) @ r.l1)
+        return total if r is None else total + self.meter.share(part.nodes) * r.values(points)
 
 
 def _percent(share: float) -> str:

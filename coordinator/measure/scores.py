@@ -100,7 +100,7 @@ class Scorer:
         total *= problem.recipes[0].total_rows / rows if rows else 1.0
         if (r := self.plan.regulariser) is None:
             return float(total.max())
-        return None if r.users else float((total + abs(points) @ r.l1).max())
+        return None if r.users else float((total + r.values(points)).max())
 
     def _test(self, points: Array, held: Recipe) -> tuple[float | None, float | None]:
         assert held.y is not None
