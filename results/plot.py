@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter, NullLocator
 
 from ..inputs.errors import InputError, suggest
 from ..methods.catalogue import METHODS
@@ -62,6 +62,8 @@ def plain_log(axis: Any) -> None:
     axis.set_major_formatter(FuncFormatter(text))
     narrow = FuncFormatter(lambda v, _: f"{v:,.6g}" if f"{v:.0e}"[0] in "125" else "")
     axis.set_minor_formatter(narrow if high < 30 * low else NullFormatter())
+    if high > 1e4 * low:  # they would be too close to read, and take most of the time to draw
+        axis.set_minor_locator(NullLocator())
 
 
 def _points(curve: Curve, x: str, y: str) -> tuple[Array, Array]:

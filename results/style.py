@@ -97,7 +97,11 @@ class StyledFigure(Figure):
 
 def save(figure: Figure, stem: Path) -> None:
     figure.savefig(f"{stem}.png", dpi=200)
-    figure.set_layout_engine("none")
+    # With any engine, even "none", each format would be drawn twice.
+    with matplotlib.rc_context(
+        {"figure.autolayout": False, "figure.constrained_layout.use": False}
+    ):
+        figure.set_layout_engine(None)
     figure.savefig(f"{stem}.pdf", dpi=200)
     # Text that the font cannot draw stays text, for the browser's fonts.
     foreign = any(max(text.get_text() or " ") > "\u2e7f" for text in figure.findobj(Text))
