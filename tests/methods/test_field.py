@@ -250,9 +250,9 @@ def test_a_users_method_runs_on_any_schedule(schedule, driver):
         graph="cycle:4",
         dim=2,
         method=own if driver is lossnet.simulate else "own.py:Pairs",
-        step_size=0.02,
+        step_size=0.006,
         tol=0,
-        max_units=400,
+        max_units=1000,
         time_unit="2ms",
     )
     assert np.array([node.x for node in result.nodes]) == pytest.approx(0.25, abs=0.08)
