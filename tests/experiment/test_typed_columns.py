@@ -95,7 +95,9 @@ def test_a_random_table_gives_one_fit_in_every_form(seed):
 
 @every_form
 def test_a_stored_index_is_no_feature(form):
-    data = FORMS[form](PLAIN.assign(__index_level_0__=np.arange(30) * 3))
+    # That form writes such a column itself, and older pyarrow would write the name twice.
+    own = {} if form == "parquet" else {"__index_level_0__": np.arange(30) * 3}
+    data = FORMS[form](PLAIN.assign(**own))
     read = table(data, notes := [])
     assert read.columns == ["p", "q"] and "__index_level_0__" in read.left_out
     assert any("'__index_level_0__' as a row index" in note for note in notes)

@@ -75,7 +75,7 @@ def test_l1_logistic_regression(method):
 @pytest.mark.parametrize("method", ["relay", "admm"])
 def test_wide_data(method):
     rng = np.random.default_rng(0)
-    features = sparse.random(120, 2100, 0.02, "csr", rng=rng)
+    features = sparse.random(120, 2100, 0.02, "csr", random_state=rng)
     labels = features[:, :40] @ np.full(40, 3.0)
     fit = ElasticNet(0.012, l1_ratio=1 / 6, fit_intercept=False, tol=1e-14).fit(features, labels)
     options = {

@@ -55,7 +55,7 @@ def test_relay_on_data_that_stays_at_its_host():
 
 def test_wide_data_goes_by_l_bfgs():
     rng = np.random.default_rng(0)
-    features = sparse.random_array((200, 5000), density=0.01, rng=rng, format="csr")
+    features = sparse.random_array((200, 5000), density=0.01, random_state=rng, format="csr")
     labels = rng.choice([-1.0, 1.0], 200)
     result = lossnet.simulate(
         problem="logistic", data=(features, labels), standardize=False, intercept=False, l2=1e-3,

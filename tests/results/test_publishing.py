@@ -38,7 +38,9 @@ def test_a_figure_that_is_saved_later_has_no_type_3_font_and_plain_ticks(rc, cap
     assert not re.search(
         b"/Type3|/Type1", Path("x.pdf").read_bytes() + Path("pages.pdf").read_bytes()
     )
-    assert set(re.findall(rb"/FontType (\d+)", Path("x.eps").read_bytes())) == {b"42"}
+    # Older matplotlib adds a fallback, for printers that know no TrueType.
+    eps = re.sub(rb"no TrueType rasterizer.*\n/FontType 3", b"", Path("x.eps").read_bytes())
+    assert set(re.findall(rb"/FontType (\d+)", eps)) == {b"42"}
     (axes,) = figure.axes
     assert [float(tick.get_text()) for tick in axes.get_xticklabels()] == list(axes.get_xticks())
     assert all(re.fullmatch("10[⁻⁰¹²³⁴-⁹]+", tick.get_text()) for tick in axes.get_yticklabels())
